@@ -1,0 +1,1 @@
+"""Data-driven iteratively regularized Landweber iteration for ODL."""
