@@ -1,0 +1,267 @@
+"""Pictures of reconstructions and of the iteration. They need the extra ``plots``."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from ._atomic import atomic_path
+from ._compat import to_numpy
+from ._extras import import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
+
+__all__ = ["plot_diagnostics", "plot_reconstructions"]
+
+_PANEL_INCHES = 2.6
+
+
+class _History(Protocol):
+    """What the diagnostics read of a result."""
+
+    @property
+    def residuals(self) -> ArrayLike: ...
+    @property
+    def lambdas(self) -> ArrayLike: ...
+    @property
+    def learned_residuals(self) -> ArrayLike: ...
+    @property
+    def parameters(self) -> Mapping[str, Any]: ...
+
+
+def plot_reconstructions(
+    images: Mapping[str, Any],
+    *,
+    truth: Any = None,
+    path: str | os.PathLike[str] | None = None,
+    title: str | None = None,
+    clim: tuple[float, float] | None = None,
+    columns: int | None = None,
+) -> Figure:
+    """Show images side by side, upright, on one grey scale.
+
+    1-D signals are drawn as curves, volumes by the middle slice of their last axis,
+    and complex values by their modulus. NaN and infinity are red.
+
+    Parameters
+    ----------
+    images : mapping
+        From a label to an ODL element, a result, or an array in ODL's ``[x, y]`` order.
+    truth : optional
+        One more such image, which is shown first and sets the grey scale.
+    path : str or path-like, optional
+        The file to write; its suffix gives the format. Without it the figure is left
+        to ``matplotlib.pyplot.show`` or the notebook.
+    title : str, optional
+        A heading for the figure.
+    clim : (float, float), optional
+        The values of black and white. By default the range of ``truth``, or else of
+        all images.
+    columns : int, optional
+        Panels in a row. By default the rows are even, with at most five.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(images, Mapping):
+        raise TypeError("`images` must map labels to images, as in {'DDIRLI': result}")
+    if not images:
+        raise ValueError("`images` is empty; give at least one image")
+    panels = [
+        _Panel(str(label), x, f"`images[{label!r}]`") for label, x in images.items()
+    ]
+    if truth is not None:
+        panels.insert(0, _Panel("Truth", truth, "`truth`"))
+    if len({panel.values.ndim for panel in panels}) > 1:
+        raise ValueError("`images` and `truth` mix curves with images; plot them apart")
+    low, high = _limits(clim, panels if truth is None else panels[:1])
+    if columns is None:
+        columns = math.ceil(len(panels) / math.ceil(len(panels) / 5))
+    elif not isinstance(columns, Integral) or columns < 1:
+        raise ValueError(f"`columns` must be a positive integer, got {columns!r}")
+    columns = min(columns, len(panels))
+    rows = math.ceil(len(panels) / columns)
+
+    size = (_PANEL_INCHES * columns + 0.9, (_PANEL_INCHES + 0.3) * rows)
+    figure = _new_figure(size, title, path)
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(panels))]
+    for ax, panel in zip(axes, panels, strict=True):
+        ax.set_title(panel.label, fontsize="medium")
+    if panels[0].values.ndim == 1:
+        for ax, panel in zip(axes, panels, strict=True):
+            if truth is not None and panel is not panels[0]:
+                ax.plot(panels[0].abscissa, panels[0].values, color="0.75")
+            ax.plot(panel.abscissa, panel.values, color="black")
+            if ax is not axes[0]:
+                ax.sharey(axes[0])
+        margin = 0.1 * (high - low) if clim is None else 0
+        axes[0].set_ylim(low - margin, high + margin)
+    else:
+        matplotlib = import_extra("matplotlib", "plots", "Plotting")
+        grey = matplotlib.colormaps["gray"].with_extremes(bad="red")
+        scale = matplotlib.colors.Normalize(low, high)
+        for ax, panel in zip(axes, panels, strict=True):
+            shown = ax.imshow(
+                panel.values.T, grey, scale, origin="lower", aspect=panel.aspect
+            )
+            ax.set(xticks=[], yticks=[])
+        figure.colorbar(shown, ax=axes, aspect=20 * rows, pad=0.08 / columns)
+    return _finish(figure, path)
+
+
+def plot_diagnostics(
+    results: _History | Mapping[str, _History],
+    *,
+    path: str | os.PathLike[str] | None = None,
+    title: str | None = None,
+) -> Figure:
+    """Draw the paper's panels A to D over the steps of one or several runs.
+
+    A is the residual ‖F(uₖ) − y‖, with the level τδ of the discrepancy principle. B is
+    λₖ. C is the residual over the learned operator's, ‖A(uₖ) − y‖, and D is that ratio
+    over λₖ. B to D show the runs with a learned operator; if none has one, only A is
+    drawn.
+
+    Parameters
+    ----------
+    results : Result or mapping
+        One result, or a mapping from labels to results.
+    path : str or path-like, optional
+        The file to write; its suffix gives the format. Without it the figure is left
+        to ``matplotlib.pyplot.show`` or the notebook.
+    title : str, optional
+        A heading for the figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    runs = results if isinstance(results, Mapping) else {"residual": results}
+    if not runs:
+        raise ValueError("`results` is empty; give at least one result")
+    if not all(hasattr(run, "learned_residuals") for run in runs.values()):
+        raise TypeError("`results` must be a solver's result, or map labels to results")
+    curves = {label: _diagnostics(run) for label, run in runs.items()}
+    levels: dict[float, list[int]] = {}
+    for index, run in enumerate(runs.values()):
+        tau, delta = run.parameters.get("tau"), run.parameters.get("noise_level")
+        if tau and delta:
+            levels.setdefault(tau * delta, []).append(index)
+
+    residual, learned = r"\|F(u_k) - y^\delta\|", r"\|A(u_k) - y^\delta\|"
+    headings = [
+        f"A)  ${residual}$",
+        r"B)  $\lambda_k$",
+        rf"C)  ${residual}\ /\ {learned}$",
+        rf"D)  ${residual}\ /\ (\lambda_k {learned})$",
+    ][: max(map(len, curves.values()))]
+    side = math.isqrt(len(headings))
+    figure = _new_figure((4.6 * side, 3.2 * side), title, path)
+    axes = figure.subplots(side, side, squeeze=False).ravel()
+    for ax, heading in zip(axes, headings, strict=True):
+        ax.set_title(heading, loc="left", fontsize="medium")
+        ax.set_xlabel("step $k$")
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        ax.grid(alpha=0.3)
+    for index, (label, series) in enumerate(curves.items()):
+        for ax, values in zip(axes, series, strict=False):
+            marker = "." if len(values) < 30 else ""
+            ax.plot(values, color=f"C{index}", marker=marker, label=str(label))
+    for level, owners in levels.items():
+        colour = "0.3" if len(levels) == 1 else f"C{owners[0]}"
+        axes[0].axhline(level, color=colour, linestyle="--", label=r"$\tau\delta$")
+    for ax, heading in zip(axes, headings, strict=True):
+        has_positive = any(
+            np.any(np.asarray(line.get_ydata()) > 0) for line in ax.lines
+        )
+        if has_positive and not heading.startswith("C"):  # C is linear in the paper.
+            ax.set_yscale("log", nonpositive="mask")
+    axes[0].legend()
+    return _finish(figure, path)
+
+
+def _diagnostics(run: _History) -> list[np.ndarray]:
+    """Return the curves of panel A, and of B to D if the run had a learned operator."""
+    residuals = np.asarray(run.residuals, dtype=float)
+    learned = np.asarray(run.learned_residuals, dtype=float)
+    if learned.size == 0:
+        return [residuals]
+    lambdas = np.asarray(run.lambdas, dtype=float)
+    with np.errstate(all="ignore"):
+        ratio = residuals[: len(learned)] / learned
+        curves = [residuals, lambdas, ratio, ratio / lambdas]
+    return [np.where(np.isfinite(curve), curve, np.nan) for curve in curves]
+
+
+class _Panel:
+    """The real 1-D or 2-D values to draw of an image, and their geometry."""
+
+    def __init__(self, label: str, image: Any, argument: str) -> None:
+        image = getattr(image, "x", image)
+        space = getattr(image, "space", None)
+        if hasattr(image, "parts"):
+            raise TypeError(f"{argument} has several parts; give each its own label")
+        values = np.asarray(image if space is None else to_numpy(image))
+        if values.dtype.kind not in "biufc":
+            raise TypeError(f"{argument} must be an ODL element, a result or an array")
+        if not 1 <= values.ndim <= 3 or values.size == 0:
+            raise ValueError(f"{argument} must be 1-D to 3-D, got shape {values.shape}")
+        if values.ndim == 3:
+            values = values[..., values.shape[2] // 2]
+        self.label = label
+        self.values = (abs(values) if np.iscomplexobj(values) else values).astype(float)
+        self.abscissa = np.arange(len(values))
+        self.aspect = 1.0
+        if space is not None and hasattr(space, "partition"):
+            self.abscissa = space.grid.coord_vectors[0]
+            # An angle and a length, as in a sinogram, have no ratio to keep.
+            if values.ndim == 2 and space.axis_labels[:2] == ("$x$", "$y$"):
+                width, height = space.partition.extent[:2] / values.shape
+                self.aspect = height / width if width and height else 1.0
+
+
+def _limits(clim: Any, panels: list[_Panel]) -> tuple[float, float]:
+    if clim is None:
+        finite = np.concatenate([p.values[np.isfinite(p.values)] for p in panels])
+        low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
+        return low, high if high > low else low + (abs(low) or 1.0)
+    try:
+        low, high = map(float, clim)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise ValueError(f"`clim` must be finite (low, high), low < high, got {clim!r}")
+    return low, high
+
+
+def _new_figure(
+    size: tuple[float, float], title: str | None, path: str | os.PathLike[str] | None
+) -> Figure:
+    if path is None:
+        create = import_extra("matplotlib.pyplot", "plots", "Plotting").figure
+    else:  # Outside pyplot a figure needs no display, and nothing keeps it alive.
+        create = import_extra("matplotlib.figure", "plots", "Plotting").Figure
+    figure = create(figsize=(size[0], size[1] + 0.3 * bool(title)), layout="compressed")
+    if title:
+        figure.suptitle(title)
+    return figure
+
+
+def _finish(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
+    if path is not None:
+        formats = figure.canvas.get_supported_filetypes()
+        suffix = Path(path).suffix[1:].lower()
+        if suffix not in formats:
+            raise ValueError(f"`path` must end in one of {', '.join(formats)}: {path}")
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary, format=suffix, dpi=150)
+    return figure
