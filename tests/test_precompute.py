@@ -95,6 +95,8 @@ def large():
 SCANS = {
     "parallel, with ties": {"degrees": range(0, 360, 45)},
     "fan, with ties": {"degrees": range(0, 360, 45), "source": 30},
+    "odd pixel count": {"shape": (7, 9), "cells": 12},
+    "detector beside the image": {"shift": 90, "source": 30},
     "one view": {"degrees": [33]},
     "one cell": {"cells": 1},
     "fine cells": {"cells": 70, "cell": 0.23},
@@ -243,6 +245,13 @@ print(tomo.precompute(tomo.ray_transform(space, 0))(space.one()).asarray().sum()
     assert float(output) == pytest.approx(16)
 
 
+def test_weights_stored_with_numba_serve_a_machine_without(monkeypatch):
+    op = odl_transform((7, 9))
+    pickled = pickle.dumps(precompute(op))
+    monkeypatch.setattr(_matrix, "_numba_kernels", lambda: None)
+    assert_same_operator(pickle.loads(pickled), op)
+
+
 def test_a_helpers_error_reaches_the_caller():
     started = threading.Event()
 
@@ -261,7 +270,9 @@ EXPRESSIONS = {
     "normal": lambda r: r.adjoint * r + odl.IdentityOperator(r.domain),
     "schlieren": schlieren,
     "scalars": lambda r: 2 * odl.OperatorRightScalarMult(r, 3),
-    "vectors": lambda r: noise(r.range) * (r * noise(r.domain)) + noise(r.range),
+    "vectors": lambda r: (
+        odl.OperatorLeftVectorMult(r * noise(r.domain), noise(r.range)) + noise(r.range)
+    ),
     "product": lambda r: odl.OperatorPointwiseProduct(r, -r),
     "broadcast": lambda r: odl.BroadcastOperator(r, odl.Gradient(r.domain), 2 * r),
     "reduction": lambda r: odl.ReductionOperator(r, 2 * r),

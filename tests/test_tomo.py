@@ -125,6 +125,7 @@ def test_offset_of_whole_cells_shifts_the_sinogram(degrees, shift):
     [square(48), square(48, 24.0), square(48, dtype=float), square(48, weighting=1.0)]
     + [square(48, weighting=3.0)],
 )
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")  # ODL's own.
 @pytest.mark.parametrize("scan", ["parallel", "uneven", "offset", "fan"])
 def test_fbp_has_the_right_scale(wrap, space, scan):
     size, angles = space.max_pt[0], np.deg2rad(np.arange(0, 180, 4))
@@ -142,8 +143,9 @@ def test_fbp_has_the_right_scale(wrap, space, scan):
 
 
 @pytest.mark.parametrize("wrap", [lambda op: op, precompute])
-def test_any_memory_layout_and_copies(wrap):
-    op = wrap(ray_transform(square(), UNEVEN, detector_offset=0.1))
+@pytest.mark.parametrize("beam", [{}, FAN])
+def test_any_memory_layout_and_copies(wrap, beam):
+    op = wrap(ray_transform(square(), UNEVEN, detector_offset=0.1, **beam))
     for direction in op, op.adjoint:
         x = noise(direction.domain)
         expected = direction(x)
@@ -238,7 +240,7 @@ class Holder(odl.Operator):
     + [schlieren_operator, lambda r: odl.BroadcastOperator(r, Holder(r))],
 )
 def test_portable_pickles_odls_transform_after_its_adjoint_was_used(build):
-    ray = plain(ray_transform(square(), HALF_TURN))
+    ray = plain(ray_transform(square(), HALF_TURN, **FAN))
     adjoint, op = ray.adjoint, build(ray)
     x = noise(op.domain)
     expected = op(x)
@@ -246,6 +248,23 @@ def test_portable_pickles_odls_transform_after_its_adjoint_was_used(build):
     assert_close(twin(x), expected)
     assert not hasattr(twin, "apply_rows")
     assert ray.adjoint is adjoint
+
+
+class Renamed(tomo.RayTransform):
+    def _call(self, x, out=None):
+        return super()._call(x, out)
+
+
+def test_portable_keeps_a_transform_that_is_not_plain():
+    model = ray_transform(square(), HALF_TURN, **FAN)
+    ray, y = Renamed(model.domain, model.geometry, impl="astra_cpu"), noise(model.range)
+    expected = ray.adjoint(y)
+    twin = pickle.loads(pickle.dumps(portable(ray)))
+    assert type(twin) is Renamed
+    assert twin.adjoint(y) == expected
+    assert twin.geometry.src_position(0.2) == pytest.approx(
+        ray.geometry.src_position(0.2)
+    )
 
 
 def test_portable_keeps_what_already_pickles():

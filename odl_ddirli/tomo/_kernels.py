@@ -1,11 +1,11 @@
 """Numba kernels that apply `Weights` to 1, 4, 8 or 16 slices at once.
 
-The slices are the SIMD *lanes*: they lie side by side in memory, and every lane
-goes through the same operations in the same order. Each output is summed by one
-task, so neither the batch nor the number of threads changes a bit of it.
+The halves of all slices are the SIMD lanes: they lie side by side in memory, and
+every slice goes through the same operations in the same order. Each output is summed
+by one task, so neither the batch nor the number of threads changes a bit of it.
 
-``lanes`` is a tuple whose length is the number of lanes: that makes the number
-part of the argument's type, and a constant to the compiler.
+``halves`` and ``slices`` are tuples of that length, which makes the two numbers part
+of the arguments' types, and constants to the compiler.
 """
 
 import contextlib
@@ -20,8 +20,9 @@ from numba.extending import intrinsic
 
 from odl_ddirli.tomo._weights import GROUP
 
+_intrinsic: Any = intrinsic  # Callers omit the first argument, which Numba supplies.
 _INT = ir.IntType(32)
-_AHEAD = 32  # Pixels by which the weights are fetched ahead of their use.
+_AHEAD = 64  # Pixels by which the weights are fetched ahead of their use.
 
 
 def _kernel(function: Callable) -> Any:
@@ -32,47 +33,54 @@ def _kernel(function: Callable) -> Any:
 
 
 class _Emitter:
-    """Writes the vector instructions for one pixel of one block."""
+    """Writes the vector instructions for a loop over the pixels of one block."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
         self.builder = builder
-        self.lanes = len(signature.args[-1])
-        self._count = args[-2]
         self.values, self.slots, self.table, self.image = (
             context.make_array(kind)(context, builder, array).data
             for kind, array in zip(signature.args[:4], args, strict=False)
         )
         self.real = context.get_data_type(signature.args[3].dtype)
+        self.count = args[4]
+        self.halves, self.slices = map(len, signature.args[5:])
+        self.lanes = self.halves * self.slices
 
     @contextlib.contextmanager
-    def each_pixel(self) -> Iterator[None]:
-        """Repeat what is written inside for every pixel."""
-        with cgutils.for_range(self.builder, self._count) as loop:
+    def each_pixel(self) -> Iterator[Any]:
+        """Repeat what is written inside for each pixel, and point to the pixel."""
+        with cgutils.for_range(self.builder, self.count) as loop:
             self.pixel = loop.index
-            self.prefetch(
-                self.at(self.values, self.pixel, 2 * GROUP, _AHEAD * 2 * GROUP)
-            )
-            self.prefetch(self.at(self.slots, self.pixel, GROUP, _AHEAD * GROUP))
-            yield
+            stride = 2 * self.halves * GROUP
+            for line in range(0, stride, 16):
+                self.prefetch(self.at(self.values, stride, _AHEAD * stride + line))
+            self.prefetch(self.at(self.slots, GROUP, _AHEAD * GROUP))
+            yield self.at(self.image, self.lanes, 0)
 
-    def prefetch(self, pointer: Any) -> None:
-        address = self.builder.bitcast(pointer, cgutils.voidptr_t)
-        self.call("llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+    def at(self, data: Any, stride: int, offset: int) -> Any:
+        """Point to ``data[pixel * stride + offset]``."""
+        start = self.builder.mul(self.pixel, self.pixel.type(stride))
+        return self.builder.gep(data, [self.builder.add(start, start.type(offset))])
 
-    def call(self, name: str, returns: Any, *args: Any) -> Any:
-        kind = ir.FunctionType(returns, [arg.type for arg in args])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return self.builder.call(function, args)
+    def slot(self, view: int, stride: int) -> Any:
+        """Point into the table at the pixel's slot in one view."""
+        slot = self.builder.load(self.at(self.slots, GROUP, view))
+        slot = self.builder.zext(slot, self.pixel.type)
+        return self.builder.gep(self.table, [self.builder.mul(slot, slot.type(stride))])
 
-    def at(self, data: Any, index: Any, stride: int, offset: int = 0) -> Any:
-        start = self.builder.gep(data, [self.builder.mul(index, index.type(stride))])
-        return self.builder.gep(start, [index.type(offset)])
+    def weights(self, first_view: int, views: int = 1) -> Any:
+        """Load the pixel's weights in some views, each repeated for all slices."""
+        per_view = 2 * self.halves
+        count = per_view * views
+        start = self.at(self.values, per_view * GROUP, per_view * first_view)
+        vector = self.load(start, count)
+        if vector.type.element != self.real:
+            vector = self.builder.fpext(vector, ir.VectorType(self.real, count))
+        return self.pick(vector, np.arange(count).repeat(self.slices))
 
     def load(self, pointer: Any, count: int) -> Any:
-        vector = ir.VectorType(pointer.type.pointee, count)
-        return self.builder.load(
-            self.builder.bitcast(pointer, vector.as_pointer()), align=4
-        )
+        kind = ir.VectorType(pointer.type.pointee, count).as_pointer()
+        return self.builder.load(self.builder.bitcast(pointer, kind), align=4)
 
     def store(self, vector: Any, pointer: Any) -> None:
         target = self.builder.bitcast(pointer, vector.type.as_pointer())
@@ -83,74 +91,84 @@ class _Emitter:
         return self.builder.shuffle_vector(vector, second or vector, mask)
 
     def join(self, parts: list) -> Any:
-        if len(parts) == 1:
-            return parts[0]
-        low, high = (
-            self.join(parts[: len(parts) // 2]),
-            self.join(parts[len(parts) // 2 :]),
-        )
-        return self.pick(low, range(2 * low.type.count), high)
+        while len(parts) > 1:
+            both = range(2 * parts[0].type.count)
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [self.pick(low, both, high) for low, high in pairs]
+        return parts[0]
 
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         name = f"llvm.fmuladd.v{a.type.count}{self.real.intrinsic_name}"
         return self.call(name, a.type, a, b, c)
 
-    def slot(self, view: int, stride: int) -> Any:
-        """Point into the table at the pixel's slot in one view."""
-        index = self.builder.load(self.at(self.slots, self.pixel, GROUP, view))
-        return self.at(self.table, self.builder.zext(index, self.pixel.type), stride)
+    def prefetch(self, pointer: Any) -> None:
+        address = self.builder.bitcast(pointer, cgutils.voidptr_t)
+        read_data_into_all_caches = map(_INT, (0, 3, 1))
+        self.call(
+            "llvm.prefetch.p0", ir.VoidType(), address, *read_data_into_all_caches
+        )
 
-    def weights(self, view: int, views: int = 1) -> Any:
-        """Load the two weights of some views, each repeated for all lanes."""
-        pointer = self.at(self.values, self.pixel, 2 * GROUP, 2 * view)
-        vector = self.load(pointer, 2 * views)
-        if vector.type.element != self.real:
-            vector = self.builder.fpext(vector, ir.VectorType(self.real, 2 * views))
-        return self.pick(vector, np.arange(2 * views).repeat(self.lanes))
+    def call(self, name: str, returns: Any, *args: Any) -> Any:
+        kind = ir.FunctionType(returns, [arg.type for arg in args])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        return self.builder.call(function, args)
 
 
-@intrinsic
-def _scatter(typing, values, slots, table, image, count, lanes):  # type: ignore[no-untyped-def]
-    """``table[slot, tap] += values[pixel, view, tap] * image[pixel]`` for all views."""
+def _block_loop(write: Callable[[_Emitter, Any], None]) -> Any:
+    """Turn the instructions for one pixel into a function that kernels can call."""
 
     def generate(*call: Any) -> None:
         emit = _Emitter(*call)
-        n = emit.lanes
-        with emit.each_pixel():
-            value = emit.load(emit.at(emit.image, emit.pixel, n), n)
-            twice = emit.join([value, value])
-            for view in range(GROUP):
-                target = emit.slot(view, 2 * n)
-                total = emit.load(target, 2 * n)
-                emit.store(emit.multiply_add(emit.weights(view), twice, total), target)
+        with emit.each_pixel() as pixel:
+            write(emit, pixel)
 
-    return types.void(values, slots, table, image, count, lanes), generate
+    def loop(
+        typing: Any,
+        values: Any,
+        slots: Any,
+        table: Any,
+        image: Any,
+        count: Any,
+        halves: Any,
+        slices: Any,
+    ) -> tuple:
+        return types.void(values, slots, table, image, count, halves, slices), generate
 
-
-@intrinsic
-def _gather(typing, values, slots, table, image, count, lanes):  # type: ignore[no-untyped-def]
-    """``image[pixel] += values[pixel, view, tap] * table[slot + tap]``, summed."""
-
-    def generate(*call: Any) -> None:
-        emit = _Emitter(*call)
-        n, half = emit.lanes, GROUP // 2
-        with emit.each_pixel():
-            taps = [emit.load(emit.slot(view, n), 2 * n) for view in range(GROUP)]
-            low = emit.builder.fmul(emit.weights(0, half), emit.join(taps[:half]))
-            total = emit.multiply_add(
-                emit.weights(half, half), emit.join(taps[half:]), low
-            )
-            while (count := total.type.count) > n:
-                halves = np.arange(count).reshape(2, -1)
-                total = emit.builder.fadd(*(emit.pick(total, part) for part in halves))
-            target = emit.at(emit.image, emit.pixel, n)
-            emit.store(emit.builder.fadd(emit.load(target, n), total), target)
-
-    return types.void(values, slots, table, image, count, lanes), generate
+    return _intrinsic(loop)
 
 
-@intrinsic
-def _next_task(typing, counter):  # type: ignore[no-untyped-def]
+@_block_loop
+def _scatter(emit: _Emitter, pixel: Any) -> None:
+    """``table[slot, tap] += values[view, tap] * pixel`` for all views and taps."""
+    twice = emit.join([emit.load(pixel, emit.lanes)] * 2)
+    for view in range(GROUP):
+        target = emit.slot(view, 2 * emit.lanes)
+        total = emit.load(target, 2 * emit.lanes)
+        emit.store(emit.multiply_add(emit.weights(view), twice, total), target)
+
+
+@_block_loop
+def _gather(emit: _Emitter, pixel: Any) -> None:
+    """``pixel += values[view, tap] * table[slot + tap]`` for all views and taps."""
+    lanes, step = emit.lanes, 4 // emit.halves  # Eight weights at a time.
+    total = None
+    for first in range(0, GROUP, step):
+        views = range(first, first + step)
+        taps = emit.join([emit.load(emit.slot(v, lanes), 2 * lanes) for v in views])
+        weights = emit.weights(first, step)
+        if total is None:
+            total = emit.builder.fmul(weights, taps)
+        else:
+            total = emit.multiply_add(weights, taps, total)
+    assert total is not None
+    while total.type.count > lanes:
+        low, high = np.arange(total.type.count).reshape(2, -1)
+        total = emit.builder.fadd(emit.pick(total, low), emit.pick(total, high))
+    emit.store(emit.builder.fadd(emit.load(pixel, lanes), total), pixel)
+
+
+@_intrinsic
+def _next_task(typing: Any, counter: Any) -> tuple:
     """Return ``counter[0]`` and increase it, atomically."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -161,27 +179,26 @@ def _next_task(typing, counter):  # type: ignore[no-untyped-def]
 
 
 @_kernel
-def interleave_images(
-    rows: np.ndarray, pixels: np.ndarray, image: np.ndarray, lanes: tuple
+def interleave(
+    rows: np.ndarray,
+    runs: np.ndarray,
+    length: int,
+    target: np.ndarray,
+    halves: tuple,
+    slices: tuple,
 ) -> None:
-    """Copy images into the lanes of ``image``, in stored order."""
-    for pixel in range(pixels.size):
-        source = np.uintp(pixels[pixel])
-        for lane in range(len(lanes)):
-            image[pixel, lane] = rows[lane, source] if lane < len(rows) else 0
+    """Copy run ``runs[n]`` of each row into the lanes of ``target[n]``.
 
-
-@_kernel
-def interleave_sinograms(
-    rows: np.ndarray, views: np.ndarray, cells: int, table: np.ndarray, lanes: tuple
-) -> None:
-    """Copy sinograms into the lanes of ``table``, in stored order."""
-    for position, view in enumerate(views):
-        for cell in range(cells):
-            source = np.uintp(view * cells + cell)
-            slot = np.uintp(position * (cells + 1) + cell)
-            for lane in range(len(lanes)):
-                table[slot, lane] = rows[lane, source] if lane < len(rows) else 0
+    A run, of ``length`` entries, is a view of a sinogram or a whole image.
+    """
+    for position, run in enumerate(runs):
+        for index in range(min(length, target.shape[1])):
+            for half in range(len(halves)):
+                entry = np.uintp(run * length + (length - 1 - index if half else index))
+                for n in range(len(slices)):
+                    target[position, index, half, n] = (
+                        rows[n, entry] if n < len(rows) else 0
+                    )
 
 
 @_kernel
@@ -190,30 +207,37 @@ def project(
     slots: np.ndarray,
     starts: np.ndarray,
     views: np.ndarray,
-    pixels: np.ndarray,
     cells: int,
     image: np.ndarray,
-    table: np.ndarray,
+    sums: np.ndarray,
     out: np.ndarray,
     counter: np.ndarray,
-    lanes: tuple,
+    halves: tuple,
+    slices: tuple,
 ) -> None:
-    """Project groups of views until none is left; ``table`` is this thread's own."""
+    """Project groups of views until none is left; ``sums`` is this thread's own."""
     while True:
         group = _next_task(counter)
         if group >= starts.size - 1:
             return
         # The two taps have separate sums: stores that half overlap would stall.
-        table.reshape(-1)[:] = 0
+        sums.reshape(-1)[:] = 0
         for block in range(starts[group], starts[group + 1]):
-            _scatter(values[block], slots[block], table, image, pixels.size, lanes)
+            _scatter(
+                values[block], slots[block], sums, image, slots.shape[1], halves, slices
+            )
         for member, view in enumerate(views[group * GROUP : (group + 1) * GROUP]):
-            sums = table[member * (cells + 1) :]
-            for lane in range(len(out)):
-                row = out[lane, view * cells :]
-                row[0] = sums[0, 0, lane]
-                for cell in range(cells - 1):
-                    row[cell + 1] = sums[cell + 1, 0, lane] + sums[cell, 1, lane]
+            taps = sums[member]
+            for cell in range(cells):
+                for half in range(len(halves)):
+                    for n in range(len(slices)):
+                        taps[cell + 1, 0, half, n] += taps[cell, 1, half, n]
+            for n in range(len(out)):
+                row = out[n, view * cells :]
+                for cell in range(cells):
+                    row[cell] = taps[cell, 0, 0, n]
+                    if len(halves) == 2:
+                        row[cell] += taps[np.uintp(cells - 1 - cell), 0, 1, n]
 
 
 @_kernel
@@ -222,26 +246,36 @@ def back_project(
     slots: np.ndarray,
     starts: np.ndarray,
     views: np.ndarray,
-    pixels: np.ndarray,
     cells: int,
-    table: np.ndarray,
-    tile: np.ndarray,
+    sinogram: np.ndarray,
+    sums: np.ndarray,
     out: np.ndarray,
     counter: np.ndarray,
-    lanes: tuple,
+    halves: tuple,
+    slices: tuple,
 ) -> None:
-    """Back-project tiles until none is left; ``tile`` is this thread's own."""
+    """Back-project runs of pixels until none is left; ``sums`` is this thread's own."""
     while True:
-        first = _next_task(counter) * len(tile)
-        if first >= pixels.size:
+        first = _next_task(counter) * len(sums)
+        count = min(len(sums), slots.shape[1] - first)
+        if count <= 0:
             return
-        targets = pixels[first : first + len(tile)]
-        tile.reshape(-1)[:] = 0
+        sums.reshape(-1)[:] = 0
         for group in range(starts.size - 1):
-            sinogram = table[group * GROUP * (cells + 1) :]
+            table = sinogram[group * GROUP]
             for block in range(starts[group], starts[group + 1]):
-                tile_values, tile_slots = values[block, first:], slots[block, first:]
-                _gather(tile_values, tile_slots, sinogram, tile, targets.size, lanes)
-        for lane in range(len(out)):
-            for pixel in range(targets.size):
-                out[lane, np.uintp(targets[pixel])] = tile[pixel, lane]
+                _gather(
+                    values[block, first],
+                    slots[block, first],
+                    table,
+                    sums,
+                    count,
+                    halves,
+                    slices,
+                )
+        for n in range(len(out)):
+            # The first half comes last, for it owns a central pixel.
+            for half in range(len(halves) - 1, -1, -1):
+                row = out[n, :: -1 if half else 1][first:]
+                for pixel in range(count):
+                    row[pixel] = sums[pixel, half, n]

@@ -10,13 +10,15 @@ import numpy as np
 import scipy.sparse
 
 from odl_ddirli._threads import thread_count
+from odl_ddirli.tomo._astra import AstraScan
 from odl_ddirli.tomo._pool import share
 from odl_ddirli.tomo._weights import GROUP, Footprints, Weights
 
-_LANES = (1, 4, 8, 16)
-_TILE = 1024  # Pixels in one task of the back projection.
-_PAIRS_PER_THREAD = 200_000  # Less work than this does not repay waking a thread.
-_SCIPY_BYTES_PER_PAIR = 9  # SciPy needs its own indices.
+_BATCHES = (1, 4, 8, 16)  # Each is a compilation; other sizes are padded or split.
+_LONGEST_RUN = 4096  # Pixels in one task of the back projection.
+_WEIGHTS_PER_THREAD = 1_200_000  # Less work than this does not repay waking a thread.
+_SCIPY_BYTES_PER_SLOT = 9  # SciPy needs indices of its own.
+_WHOLE = np.zeros(1, int)
 
 
 @functools.cache
@@ -25,17 +27,19 @@ def _numba_kernels() -> ModuleType | None:
         import numba
     except ImportError:
         return None
-    if numba.config.DISABLE_JIT:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return None
     from odl_ddirli.tomo import _kernels
 
     return _kernels
 
 
-def required_bytes(footprints: Footprints) -> int:
-    """Return the memory that a `StoredMatrix` with these footprints will take."""
-    extra = 0 if _numba_kernels() else _SCIPY_BYTES_PER_PAIR * footprints.pairs
-    return footprints.nbytes + extra
+def plan_storage(scan: AstraScan) -> tuple[Footprints, int]:
+    """Return the layout that suits this machine, and the bytes it will take at most."""
+    has_numba = _numba_kernels() is not None
+    footprints = Footprints(scan, use_symmetry=has_numba)
+    extra = 0 if has_numba else _SCIPY_BYTES_PER_SLOT * footprints.slot_count
+    return footprints, footprints.nbytes + extra
 
 
 class StoredMatrix:
@@ -50,93 +54,98 @@ class StoredMatrix:
 
     @property
     def nbytes(self) -> int:
-        pairs = 0 if _numba_kernels() else self._weights.slots.size
-        return sum(a.nbytes for a in self._weights[:-1]) + _SCIPY_BYTES_PER_PAIR * pairs
+        values, slots, starts, views, _ = self._weights
+        extra = 0 if _numba_kernels() else _SCIPY_BYTES_PER_SLOT * slots.size
+        return values.nbytes + slots.nbytes + starts.nbytes + views.nbytes + extra
 
     def multiply(self, rows: np.ndarray, out: np.ndarray, transpose: bool) -> None:
         """Write the projection of each row, or its transpose, into ``out``."""
         kernels = _numba_kernels()
-        if kernels is None:
-            self._multiply_with_scipy(rows, out, transpose)
-            return
-        for start in range(0, len(rows), _LANES[-1]):
-            batch = slice(start, start + _LANES[-1])
-            self._multiply_with_numba(kernels, rows[batch], out[batch], transpose)
+        for start in range(0, len(rows), _BATCHES[-1]):
+            batch = slice(start, start + _BATCHES[-1])
+            if kernels:
+                self._multiply_with_numba(kernels, rows[batch], out[batch], transpose)
+            else:
+                self._multiply_with_scipy(rows[batch], out[batch], transpose)
 
     def _multiply_with_numba(
         self, kernels: ModuleType, rows: np.ndarray, out: np.ndarray, transpose: bool
     ) -> None:
-        _, slots, starts, views, pixels, cells = weights = self._weights
-        count = next(n for n in _LANES if n >= len(rows))
-        lanes, dtype = (0,) * count, out.dtype
-        groups, pitch = len(starts) - 1, GROUP * (cells + 1)
-        rows.flags.writeable = (
-            False  # Only this view: one compilation serves all input.
-        )
+        values, slots, starts, views, cells = self._weights
+        groups, pixels, dtype = len(starts) - 1, slots.shape[1], out.dtype
+        lanes: tuple = values.shape[-1], next(n for n in _BATCHES if n >= len(rows))
+        constants = [(0,) * n for n in lanes]
+        rows.flags.writeable = False  # Only this view: one compilation serves all.
+        worthwhile = 1 + values.size * math.isqrt(lanes[1]) // _WEIGHTS_PER_THREAD
+        threads = min(thread_count(), worthwhile)
         if transpose:
-            source = self._scratch("sinogram", (groups * pitch, count), dtype)
-            kernels.interleave_sinograms(rows, views, cells, source, lanes)
-            kernel, tasks = kernels.back_project, math.ceil(pixels.size / _TILE)
-            private: tuple[int, ...] = (_TILE, count)
+            source = self._scratch("views", (groups * GROUP, cells + 1, *lanes), dtype)
+            kernels.interleave(rows, views, cells, source, *constants)
+            run = min(math.ceil(pixels / (4 * threads)), _LONGEST_RUN)
+            kernel, own = kernels.back_project, (run, *lanes)
         else:
-            source = self._scratch("image", (pixels.size, count), dtype)
-            kernels.interleave_images(rows, pixels, source, lanes)
-            kernel, tasks, private = kernels.project, groups, (pitch, 2, count)
+            source = self._scratch("image", (1, pixels, *lanes), dtype)
+            kernels.interleave(rows, _WHOLE, rows.shape[1], source, *constants)
+            kernel, own = kernels.project, (GROUP, cells + 1, 2, *lanes)
+            threads = min(threads, groups)
 
-        worthwhile = 1 + slots.size * math.isqrt(count) // _PAIRS_PER_THREAD
-        threads = min(thread_count(), tasks, worthwhile)
-        sums = [self._scratch(worker, private, dtype) for worker in range(threads)]
+        sums = [self._scratch(worker, own, dtype) for worker in range(threads)]
         counter = self._scratch("counter", (1,), np.dtype(np.int64))
         counter[0] = 0
+
+        def work(worker: int) -> None:
+            kernel(*self._weights, source, sums[worker], out, counter, *constants)
+
         try:
-            share(
-                lambda n: kernel(*weights, source, sums[n], out, counter, lanes),
-                threads,
-            )
+            share(work, threads)
         except BaseException:
             vars(self._local).clear()  # After Ctrl-C a helper may still be using it.
             raise
 
     def _scratch(self, name: Any, shape: tuple, dtype: np.dtype) -> np.ndarray:
         """Return a buffer of the calling thread, zero at first, on a cache line."""
-        buffers, key = vars(self._local), (name, shape, dtype)
+        buffers: dict = vars(self._local)
+        key = name, shape, dtype
         if key not in buffers:
             size = math.prod(shape) * dtype.itemsize
             raw = np.zeros(size + 128, np.uint8)
             start = -raw.ctypes.data % 64
-            buffers[key] = raw[start : start + size].view(dtype).reshape(shape)  # type: ignore[index]
-        return buffers[key]  # type: ignore[index]
+            buffers[key] = raw[start : start + size].view(dtype).reshape(shape)
+        return buffers[key]
 
     @functools.cached_property
-    def _scipy_blocks(self) -> list[tuple[int, Any]]:
-        """Each block's group, and the block as a CSC matrix on the same values."""
-        values, slots, starts, _, pixels, cells = self._weights
-        shape = (GROUP * (cells + 1), pixels.size)
-        columns = np.arange(pixels.size + 1, dtype=np.int32) * (2 * GROUP)
+    def _scipy_blocks(self) -> list[tuple]:
+        """Each half of each block as a CSC matrix, after its group and direction."""
+        values, slots, starts, _, cells = self._weights
+        shape = (GROUP * (cells + 1), slots.shape[1])
+        columns = np.arange(shape[1] + 1, dtype=np.int32) * (2 * GROUP)
         blocks = []
-        for group in range(len(starts) - 1):
-            for block in range(starts[group], starts[group + 1]):
-                indices = slots[block, ..., None].astype(np.int32) + np.int32([0, 1])
-                matrix = scipy.sparse.csc_array(shape, dtype=np.float32)
+        for block, group in enumerate(
+            np.arange(len(starts) - 1).repeat(np.diff(starts))
+        ):
+            indices = np.add.outer(slots[block], [0, 1]).astype(np.int32).ravel()
+            for half in range(values.shape[-1]):
                 # The constructor would copy a view of a larger array.
-                matrix.data, matrix.indices = values[block].ravel(), indices.ravel()
-                matrix.indptr = columns
-                blocks.append((group, matrix))
+                matrix = scipy.sparse.csc_array(shape, dtype=np.float32)
+                matrix.data = values[block, ..., half].ravel()
+                matrix.indices, matrix.indptr = indices, columns
+                blocks.append((group, -1 if half else 1, matrix))
         return blocks
 
     def _multiply_with_scipy(
         self, rows: np.ndarray, out: np.ndarray, transpose: bool
     ) -> None:
-        _, _, starts, views, pixels, cells = self._weights
-        batch, groups = len(rows), len(starts) - 1
-        table = np.zeros((groups, GROUP * (cells + 1), batch), out.dtype)
-        sinograms = table.reshape(-1, cells + 1, batch)[: len(views), :cells]
-        if transpose:
-            sinograms[:] = rows.T.reshape(-1, cells, batch)[views]
-            images = sum(block.T @ table[group] for group, block in self._scipy_blocks)
-            out.T[pixels] = images
-        else:
-            images = rows.T[pixels]
-            for group, block in self._scipy_blocks:
-                table[group] += block @ images
-            out.reshape(batch, -1, cells)[:, views] = sinograms.transpose(2, 0, 1)
+        _, slots, _, views, cells = self._weights
+        out[:] = 0
+        images, sinograms = (out, rows) if transpose else (rows, out)
+        sinograms = sinograms.reshape(len(rows), -1, cells).transpose(1, 2, 0)
+        for group, step, block in self._scipy_blocks:
+            members = views[group * GROUP : (group + 1) * GROUP]
+            half = images.T[::step][: slots.shape[1]]
+            if transpose:
+                table = np.zeros((GROUP, cells + 1, len(rows)), out.dtype)
+                table[: members.size, :cells] = sinograms[members, ::step]
+                half += block.T @ table.reshape(-1, len(rows))
+            else:
+                table = (block @ half).reshape(GROUP, cells + 1, -1)
+                sinograms[members, ::step] += table[: members.size, :cells]

@@ -9,9 +9,11 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 
+_started: list["_Helper"] = []
 _idle: list["_Helper"] = []
 
 if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_started.clear)
     os.register_at_fork(after_in_child=_idle.clear)
 
 
@@ -63,28 +65,33 @@ class _Helper:
                 future.set_exception(error)
 
 
-def _hire() -> _Helper:
-    try:
-        return _idle.pop()
-    except IndexError:
-        return _Helper()
+def _hire(count: int) -> list[_Helper]:
+    """Take up to ``count`` helpers; those that other callers hold count too."""
+    with contextlib.suppress(RuntimeError):  # No thread can be started.
+        while len(_started) < count:
+            _started.append(helper := _Helper())
+            _idle.append(helper)
+    hired: list[_Helper] = []
+    with contextlib.suppress(IndexError):
+        while len(hired) < count:
+            hired.append(_idle.pop())
+    return hired
 
 
 def share(work: Callable[[int], object], threads: int) -> None:
-    """Run ``work(0)`` here, and ``work(1)``, ... on helper threads.
+    """Run ``work(0)`` here, and ``work(1)``, ... on helper threads that are free.
 
     ``work`` takes tasks from a common supply until none is left. A helper that
     has not started by then is dismissed, so nobody waits for a busy CPU.
     """
-    helpers, futures = [], []
-    try:
-        with contextlib.suppress(RuntimeError):  # No thread can be started.
-            for worker in range(1, threads):
-                helpers.append(_hire())
-                futures.append(helpers[-1].submit(work, worker))
+    helpers = _hire(threads - 1)
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(_idle.extend, helpers)
+        for worker, helper in enumerate(helpers, start=1):
+            cleanup.callback(_dismiss_or_await, helper.submit(work, worker))
         work(0)
-    finally:
-        errors = [future.exception() for future in futures if not future.cancel()]
-        _idle.extend(helpers)
-    for error in filter(None, errors):
-        raise error
+
+
+def _dismiss_or_await(job: Future) -> None:
+    if not job.cancel():
+        job.result()

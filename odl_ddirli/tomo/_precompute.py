@@ -9,10 +9,9 @@ import odl
 
 from odl_ddirli._checks import non_negative
 from odl_ddirli.tomo._astra import AstraScan
-from odl_ddirli.tomo._matrix import StoredMatrix, required_bytes
+from odl_ddirli.tomo._matrix import StoredMatrix, plan_storage
 from odl_ddirli.tomo._operators import PrecomputedRayTransform, on_astra_cpu
 from odl_ddirli.tomo._rewrite import Rewriter
-from odl_ddirli.tomo._weights import Footprints
 
 
 def precompute(op: Any, *, max_bytes: float = 3e9) -> Any:
@@ -58,8 +57,7 @@ def precompute(op: Any, *, max_bytes: float = 3e9) -> Any:
             return original
         scan = transform._projector
         assert isinstance(scan, AstraScan)
-        footprints = Footprints(scan)
-        needed = required_bytes(footprints)
+        footprints, needed = plan_storage(scan)
         if needed > room:
             refusals.append(
                 f"its weights need {needed:,} bytes of memory, and `max_bytes` leaves "

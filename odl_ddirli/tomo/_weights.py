@@ -3,9 +3,14 @@
 In one view a pixel is hit by a few neighbouring detector cells, its *taps*.
 Back-projecting a comb with one tooth every ``taps`` cells therefore yields one
 matrix entry per pixel, bit for bit, and ``taps`` combs yield the whole view.
-That is several times faster than ``astra.matrix.get``.
+That is many times faster than ``astra.matrix.get``.
+
+ASTRA walks along a ray by repeated float32 additions. The drift breaks every
+symmetry of the weights, by about 1e-3 at 256², so each weight is stored. What
+symmetric pixels can share is the position of their taps.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +20,6 @@ from odl_ddirli.tomo._astra import AstraScan
 from odl_ddirli.tomo._pool import share
 
 GROUP = 8  # Views that are stored side by side.
-_STRIP = 8  # Image rows that are walked together, to stay on few detector cells.
 
 # Extreme points, in pixels from its centre, of the region where a ray weighs a pixel.
 _INTERPOLATION_SUPPORT = np.array([(1, 0), (-1, 0), (0, 1), (0, -1)])
@@ -25,21 +29,22 @@ _INTERSECTION_SUPPORT = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)]) / 2
 class Weights(NamedTuple):
     """The matrix, in blocks that hold two taps of every pixel in `GROUP` views.
 
-    A *slot* is ``v * (cells + 1) + cell`` for the group's ``v``-th view.
+    A *slot* is ``v * (cells + 1) + cell`` for the group's ``v``-th view. The image
+    has one or two *halves*. In the second, which shares the slots of the first,
+    both pixels and cells are counted from the end.
     """
 
-    values: np.ndarray  # (blocks, pixels, GROUP, 2): weights of a slot and the next
+    values: np.ndarray  # (blocks, pixels, GROUP, 2, halves): at a slot and the next
     slots: np.ndarray  # (blocks, pixels, GROUP)
     starts: np.ndarray  # (groups + 1,): first block of each group
     views: np.ndarray  # (views,): sinogram rows, in stored order
-    pixels: np.ndarray  # (pixels,): flat image indices, in stored order
     cells: int
 
 
 class Footprints:
-    """Where a scan's nonzero weights lie, from its geometry alone."""
+    """Where a scan's nonzero weights can lie, from its geometry alone."""
 
-    def __init__(self, scan: AstraScan) -> None:
+    def __init__(self, scan: AstraScan, use_symmetry: bool) -> None:
         self._scan = scan
         self._vectors = scan.vectors()
         self._cells = scan.sinogram_shape[1]
@@ -55,31 +60,31 @@ class Footprints:
         self._views = np.argsort(-self._reach, kind="stable")
         blocks = (self._taps[self._views[::GROUP]] + 1) // 2
         self._starts = np.concatenate([[0], np.cumsum(blocks)])
-        self._shape = (int(self._starts[-1]), height * width, GROUP)
+        self._halves = 2 if use_symmetry and self._is_point_symmetric() else 1
+        pixels = math.ceil(height * width / self._halves)
+        self._shape = (int(self._starts[-1]), pixels, GROUP)
         self._slot_type = np.promote_types(
             np.uint16, np.min_scalar_type(GROUP * (self._cells + 1))
         )
 
     @property
-    def pairs(self) -> int:
-        """Number of slots, each with two weights, that `read_weights` stores."""
-        return self._shape[0] * self._shape[1] * GROUP
+    def slot_count(self) -> int:
+        """Upper bound on the number of slots in `read_weights`."""
+        return math.prod(self._shape)
 
     @property
     def nbytes(self) -> int:
-        """Upper bound on the size of the result of `read_weights`."""
-        indices = len(self._starts) + len(self._views) + self._shape[1]
-        return self.pairs * (8 + self._slot_type.itemsize) + 8 * indices
+        """Upper bound on the size of `read_weights`."""
+        per_slot = 8 * self._halves + self._slot_type.itemsize
+        return self.slot_count * per_slot + self._starts.nbytes + self._views.nbytes
 
     def read_weights(self) -> Weights:
         """Return ASTRA's weights."""
-        row, column = np.indices(self._scan.image_shape).reshape(2, -1)
         weights = Weights(
-            np.zeros((*self._shape, 2), np.float32),
+            np.zeros((*self._shape, 2, self._halves), np.float32),
             np.zeros(self._shape, self._slot_type),
             self._starts,
             self._views,
-            np.lexsort((row, column, row // _STRIP)),
             self._cells,
         )
         waiting = iter(range(len(self._views)))
@@ -96,30 +101,39 @@ class Footprints:
 
     def _read_view(self, position: int, weights: Weights) -> None:
         view, (group, member) = self._views[position], divmod(position, GROUP)
-        taps, pixels = self._taps[view], weights.pixels
-        combs = np.arange(self._cells) % taps == np.arange(taps)[:, None]
-        responses = np.empty((taps, pixels.size), np.float32)
+        taps, size = self._taps[view], self._x.size * self._y.size
+        comb_of_cell = np.arange(self._cells) % taps
+        responses = np.empty((taps, size), np.float32)
+        combs = comb_of_cell == np.arange(taps)[:, None]
         self._scan.view(view).multiply(combs, responses, transpose=True)
+        pixels, offsets = np.arange(self._shape[1]), comb_of_cell * size
 
-        first = np.zeros(pixels.size, int)
+        def weights_at(cells: np.ndarray) -> np.ndarray:
+            found = np.empty((self._halves, pixels.size), np.float32)
+            found[0] = responses.take(offsets[cells] + pixels)
+            if self._halves == 2:
+                found[1] = responses.take(offsets[::-1][cells] + (size - 1 - pixels))
+                found[1, size // 2 :] = 0  # A central pixel is in the first half.
+            return found
+
+        first = np.zeros_like(pixels)
         if taps < self._cells:
             centre = np.divide(*self._shadow(view, self._x, self._y[:, None]))
-            lowest = np.ceil(centre.ravel()[pixels] - self._reach[view])
+            lowest = np.ceil(centre.ravel()[: pixels.size] - self._reach[view])
             first[:] = lowest.clip(0, self._cells - taps)
-        offsets = np.arange(self._cells) % taps * pixels.size
-
-        def weights_of(cell: np.ndarray) -> np.ndarray:
-            return responses.take(offsets[cell] + pixels)
-
         if taps % 2:  # The reach is an upper bound: often the odd tap can stay empty.
-            first += (weights_of(first) == 0) & (first + taps < self._cells)
+            first += ~weights_at(first).any(axis=0) & (first + taps < self._cells)
         for tap in range(0, taps, 2):
             block = self._starts[group] + tap // 2
             weights.slots[block, :, member] = first + (member * (self._cells + 1) + tap)
             for side in range(min(2, taps - tap)):
-                weights.values[block, :, member, side] = weights_of(
-                    first + (tap + side)
-                )
+                for half, found in enumerate(weights_at(first + (tap + side))):
+                    weights.values[block, :, member, side, half] = found
+
+    def _is_point_symmetric(self) -> bool:
+        """Whether parallel rays take the image's centre to the detector's."""
+        offsets = self._vectors[:, 1] - (self._x.mean(), self._y.mean())
+        return not self._scan.is_fan and np.abs(offsets).max() < 1e-9 * self._side
 
     def _shadow(
         self, view: int, x: np.ndarray, y: np.ndarray
@@ -141,10 +155,9 @@ class Footprints:
         x, y = self._x, self._y
         rim_x = np.concatenate([x, x, np.repeat(x[[0, -1]], y.size)])
         rim_y = np.concatenate([np.repeat(y[[0, -1]], x.size), y, y])
-        # ASTRA walks along a ray by repeated float32 additions, and so drifts.
         steps = max(x.size, y.size)
         distance = np.abs(self._vectors[view]).max() + np.abs([rim_x, rim_y]).max()
-        drift = 2.0**-24 * (steps**2 + 16 * distance / self._side)
+        drift = 2.0**-24 * (steps**2 + 16 * distance / self._side)  # In pixels.
         support = _INTERSECTION_SUPPORT if self._scan.is_fan else _INTERPOLATION_SUPPORT
         dx, dy = (support * self._side * (1 + 2 * drift)).T[..., None]
         across, depth = self._shadow(view, rim_x + dx, rim_y + dy)
