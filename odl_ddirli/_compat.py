@@ -16,3 +16,13 @@ def to_numpy(tensor: Any) -> np.ndarray:
     if tensor.space.impl == "numpy":
         return tensor.asarray()
     return tensor.space.array_backend.to_numpy(tensor.data)
+
+
+def astra_geometries(space: Any, geometry: Any) -> tuple[dict, dict]:
+    """Return the volume and projection geometry that ODL gives ASTRA's CPU code."""
+    setup = importlib.import_module(f"{tomo.__name__}.backends.astra_setup")
+    device = ("cpu",) if IS_ODL_1 else ()
+    return (
+        setup.astra_volume_geometry(space, *device),
+        setup.astra_projection_geometry(geometry, *device),
+    )
