@@ -1,1 +1,38 @@
 """Data-driven iteratively regularized Landweber iteration for ODL."""
+
+from odl_ddirli.files import load, save
+from odl_ddirli.images import load_images
+from odl_ddirli.learning.kernel import KernelOperator, learn_kernel_operator
+from odl_ddirli.learning.low_rank import LearnedOperator, learn_operator
+from odl_ddirli.plots import plot_diagnostics, plot_reconstructions
+from odl_ddirli.solvers.damping import CappedLambda, RelativeLambda
+from odl_ddirli.solvers.entry_points import ddirli, irli, landweber
+from odl_ddirli.solvers.result import Result, SolverWarning, StopReason
+from odl_ddirli.solvers.stopping import NCP, HankeRaus, Stagnation
+from odl_ddirli.tomo import precompute, ray_transform, schlieren_operator
+
+__all__ = [
+    "NCP",
+    "CappedLambda",
+    "HankeRaus",
+    "KernelOperator",
+    "LearnedOperator",
+    "RelativeLambda",
+    "Result",
+    "SolverWarning",
+    "Stagnation",
+    "StopReason",
+    "ddirli",
+    "irli",
+    "landweber",
+    "learn_kernel_operator",
+    "learn_operator",
+    "load",
+    "load_images",
+    "plot_diagnostics",
+    "plot_reconstructions",
+    "precompute",
+    "ray_transform",
+    "save",
+    "schlieren_operator",
+]

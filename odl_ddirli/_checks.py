@@ -1,0 +1,37 @@
+"""Validators for scalar arguments. Each error names the argument."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+
+def whole_number(value: Any, name: str, minimum: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be an integer, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def non_negative(value: Any, name: str) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be a real number, got {value!r}")
+    if not math.isfinite(value) or value < 0:
+        raise ValueError(f"`{name}` must be finite and not negative, got {value}")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    number = non_negative(value, name)
+    if number == 0:
+        raise ValueError(f"`{name}` must be greater than 0, got {value}")
+    return number
+
+
+def optional_function(value: Any, name: str) -> None:
+    if value is not None and not callable(value):
+        raise TypeError(f"`{name}` must be a function or None, got {value!r}")

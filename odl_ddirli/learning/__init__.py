@@ -1,0 +1,1 @@
+"""What is learned from training data. Nothing here knows a solver."""

@@ -1,0 +1,40 @@
+"""The singular value decomposition of more rows than fit in memory."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.linalg
+
+
+def thin_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if matrix.shape[0] < matrix.shape[1]:
+        # LAPACK is fastest on tall column-major arrays, which the transpose is.
+        left, values, right = thin_svd(matrix.T)
+        return right.T, values, left.T
+    try:
+        return scipy.linalg.svd(matrix, full_matrices=False, check_finite=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def row_space(
+    chunks: Iterable[np.ndarray], rank: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the singular values and right singular vectors of the stacked chunks.
+
+    One pass, linear in the number of rows. Rows that pile up are replaced by fewer
+    with the same Gram matrix. That is exact, except that with a small ``rank`` and
+    over 32 million entries only the leading ``2 rank + 50`` directions are carried.
+    """
+    pending: list[np.ndarray] = []
+    for chunk in chunks:
+        pending.append(chunk)
+        count, width = sum(map(len, pending)), chunk.shape[1]
+        keep = width if rank is None else min(width, 2 * rank + 50)
+        if count >= 3 * width:
+            pending = [np.asarray(np.linalg.qr(np.concatenate(pending), mode="r"))]
+        elif count >= 3 * keep and count * width > 2**25:
+            _, values, vectors = thin_svd(np.concatenate(pending))
+            pending = [values[:keep, None] * vectors[:keep]]
+    _, values, vectors = thin_svd(np.concatenate(pending))
+    return values, vectors

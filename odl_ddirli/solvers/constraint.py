@@ -1,0 +1,66 @@
+"""The projection that ends each step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from odl_ddirli._checks import optional_function
+from odl_ddirli._layout import Layout, is_element
+
+
+def _limit(value: Any, default: float, layout: Layout) -> Any:
+    if value is None:
+        return default
+    if is_element(value) or isinstance(value, list | tuple) or np.ndim(value):
+        return layout.row(value, "bounds", finite=False)
+    return layout.cast(np.array([value]), "bounds", finite=False)[0]
+
+
+class Constraint:
+    """A user's ``projection``, followed by ``bounds``."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        projection: Callable[[Any], Any] | None = None,
+        bounds: Any = None,
+    ) -> None:
+        optional_function(projection, "projection")
+        self._layout, self._projection = layout, projection
+        self.bounds = None if bounds is None else self._checked(bounds)
+        self.is_active = projection is not None or self.bounds is not None
+
+    def _checked(self, bounds: Any) -> tuple[Any, Any] | None:
+        if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+            raise TypeError(
+                f"`bounds` must be (low, high), such as (0, None), got {bounds!r}"
+            )
+        if bounds[0] is None and bounds[1] is None:
+            return None
+        if self._layout.is_complex:
+            raise ValueError(
+                "`bounds` needs a real space; on a complex one use `projection`"
+            )
+        low = _limit(bounds[0], -np.inf, self._layout)
+        high = _limit(bounds[1], np.inf, self._layout)
+        if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
+            raise ValueError(
+                f"`bounds` must be (low, high) with low <= high, got {bounds!r}"
+            )
+        return low, high
+
+    def apply(self, rows: np.ndarray) -> None:
+        if self._projection is not None:
+            for row in rows:
+                element = self._layout.element(row)
+                self._projection(element)
+                self._layout.read(element, row)
+        if self.bounds is not None:
+            np.clip(rows, *self.bounds, out=rows)
+
+    def drop_blocked(self, point: np.ndarray, direction: np.ndarray) -> None:
+        """Zero the entries where ``point - direction`` would only press on a bound."""
+        if self.bounds is not None:
+            low, high = self.bounds
+            direction[np.where(direction > 0, point == low, point == high)] = 0

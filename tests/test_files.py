@@ -1,0 +1,164 @@
+"""Saved files, checkpoints and interrupts: nothing is lost."""
+
+import json
+
+import numpy as np
+import odl
+import pytest
+from problems import OPERATORS, Counted, entries, error, problem
+
+import odl_ddirli as dd
+
+
+def learned_for(name, learner=dd.learn_operator):
+    op, _, _, inputs, outputs = problem(name)
+    return learner(inputs, outputs, domain=op.domain, range=op.range)
+
+
+@pytest.mark.parametrize("learner", [dd.learn_operator, dd.learn_kernel_operator])
+@pytest.mark.parametrize("name", OPERATORS)
+def test_operators_and_results_come_back_whole(name, learner, tmp_path):
+    op, truth, data, *_ = problem(name)
+    learned, path = learned_for(name, learner), tmp_path / "no suffix"
+    dd.save(learned, path)
+    loaded = dd.load(path)
+    np.testing.assert_array_equal(entries(loaded(truth)), entries(learned(truth)))
+    result = dd.ddirli(op, op.domain.zero(), data, 3, learned=loaded, noise_std=1e-6)
+    dd.save(result, path)
+    again = dd.load(path)
+    # ODL 0.8 compares array weights by identity.
+    assert again.x.space == op.domain or hasattr(op.domain.weighting, "array")
+    assert again.x.norm() == result.x.norm()
+    np.testing.assert_equal(vars(again) | {"x": 0}, vars(result) | {"x": 0})
+    assert [file.name for file in tmp_path.iterdir()] == ["no suffix"]
+
+
+def test_every_truncation_and_flipped_byte_is_noticed(tmp_path):
+    learned, path = learned_for("3-D"), tmp_path / "a.npz"
+    dd.save(learned, path)
+    whole = path.read_bytes()
+    for position in range(0, len(whole), 37):
+        path.write_bytes(whole[:position])
+        with pytest.raises(ValueError, match="truncated"):
+            dd.load(path)
+        path.write_bytes(
+            whole[:position] + bytes([whole[position] ^ 4]) + whole[position + 1 :]
+        )
+        try:
+            np.testing.assert_array_equal(dd.load(path).matrix, learned.matrix)
+        except ValueError as problem_found:
+            assert "a.npz" in str(problem_found)
+
+
+def test_foreign_and_newer_files(tmp_path):
+    path = tmp_path / "a.npz"
+    for write in (
+        lambda: path.write_text("hello"),
+        lambda: np.savez(path, images=np.ones(3)),
+        lambda: np.savez(path, header=np.array([{}], object)),
+    ):
+        write()
+        with pytest.raises(ValueError, match="not written by odl_ddirli"):
+            dd.load(path)
+    np.savez(path, header=json.dumps({"format": "odl_ddirli", "version": 99}))
+    with pytest.raises(ValueError, match="upgrade"):
+        dd.load(path)
+    with pytest.raises(TypeError, match="`obj`"):
+        dd.save(np.ones(3), path)
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "a.npz"
+    dd.save(learned_for("3-D"), path)
+    before = path.read_bytes()
+
+    def full_disk(file, **arrays):
+        file.write(b"PK")
+        raise OSError("no space left")
+
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        dd.save(learned_for("complex"), path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("key", ["forward", "back"])
+def test_ctrl_c_leaves_a_whole_step(key):
+    op, _, data, *_ = problem("product domain")
+
+    class Interrupting(dict):
+        def __setitem__(self, name, count):
+            if name == key and count == 5:
+                raise KeyboardInterrupt
+            super().__setitem__(name, count)
+
+    x, steps = op.domain.zero(), []
+    with pytest.raises(KeyboardInterrupt):
+        interrupted = Counted(op, Interrupting(forward=0, back=0))
+        dd.landweber(interrupted, x, data, 99, 0.1, callback=steps.append)
+    expected = op.domain.zero()
+    odl.solvers.landweber(op, expected, data, len(steps), 0.1)
+    assert len(steps) >= 3 and error(x, expected) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"omega": 0.05},
+        {
+            "momentum": True,
+            "stop": [dd.Stagnation(1e-12), dd.NCP(99), dd.HankeRaus(99)],
+        },
+        {"omega": "steepest"},
+        {"sweep": True},
+    ],
+)
+@pytest.mark.parametrize("name", ["deconvolution", "nonlinear"])
+def test_killed_and_resumed_equals_uninterrupted(name, options, tmp_path):
+    op, _, data, *_ = problem(name)
+    learner = dd.learn_operator if op.is_linear else dd.learn_kernel_operator
+    options, learned, zero = dict(options), learned_for(name, learner), op.domain.zero
+    if options.pop("sweep", False):
+        op, data, learned = [op, op], [data, data], [learned, learned]
+    steps = []
+
+    def die(x):
+        steps.append(x)
+        if len(steps) == 12:
+            raise SystemExit
+
+    through = dd.ddirli(op, zero(), data, 20, learned=learned, **options)
+    options |= {"checkpoint": tmp_path / "run.npz", "checkpoint_every": 5}
+    with pytest.raises(SystemExit):
+        dd.ddirli(op, zero(), data, 20, callback=die, learned=learned, **options)
+    resumed = dd.ddirli(op, zero(), data, 20, callback=die, learned=learned, **options)
+    assert len(steps) == 12 + 10
+    np.testing.assert_array_equal(entries(resumed.x), entries(through.x))
+    np.testing.assert_equal(vars(resumed) | {"x": 0}, vars(through) | {"x": 0})
+
+
+def test_checkpoint_of_another_run_is_refused(tmp_path):
+    op, _, data, inputs, _ = problem("3-D")
+    path = tmp_path / "run.npz"
+    run = {
+        "op": op,
+        "rhs": data,
+        "niter": 4,
+        "reference": inputs[0],
+        "checkpoint": path,
+    }
+    dd.irli(x=op.domain.zero(), **run)
+    for change in (
+        {"rhs": 2 * data},
+        {"op": 2 * op},
+        {"omega": 0.1},
+        {"niter": 2},
+        {"reference": inputs[1]},
+        {"beta": 0.1},
+        {"bounds": (0, 1)},
+    ):
+        x = op.domain.zero()
+        with pytest.raises(ValueError, match="`checkpoint`"):
+            dd.irli(x=x, **run | change)
+        assert x.norm() == 0
