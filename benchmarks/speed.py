@@ -1,0 +1,396 @@
+"""Speed and memory, against ODL's and ASTRA's solvers on ASTRA's CPU projector.
+
+steps      the time of one step, the build, and the steps that repay it
+solve      the time to the discrepancy level at 1 % noise
+batch      16 slices at once against one at a time
+bandwidth  the kernel's share of the measured memory bandwidth
+growth     time and peak memory by image size and by number of pairs
+"""
+
+import contextlib
+import itertools
+import math
+import multiprocessing
+import os
+import resource
+import sys
+import time
+import timeit
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import astra
+import numpy as np
+import odl
+from _solver_setup import (
+    Page,
+    argument_parser,
+    half_turn,
+    heads,
+    image_space,
+    interleaved,
+    noisy,
+    relative_error,
+    split,
+)
+
+import odl_ddirli as dd
+
+try:
+    from odl.applications import tomo
+except ImportError:  # ODL 0.8
+    from odl import tomo
+
+PAIRS, BATCH, MAX_STEPS = 50, 16, 2000
+
+
+def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return function(*args, **kwargs), time.perf_counter() - start
+
+
+def best_time(function: Callable[[], Any], repeat: int = 3) -> float:
+    return min(timeit.repeat(function, number=1, repeat=repeat))
+
+
+def ms(seconds: float) -> str:
+    return f"{1000 * seconds:.2f}"
+
+
+class Scan:
+    """One geometry, as ODL's plain operator and as the precomputed one."""
+
+    def __init__(self, size: int, views: int, fan: bool = False, seed: int = 0) -> None:
+        self.name = f"{'fan' if fan else 'parallel'} {size}², {views} views"
+        self.space, self.rng = image_space(size), np.random.default_rng(seed)
+        self.angles = np.linspace(0, np.pi / 2, views) if fan else half_turn(views)
+        radii = {"source_radius": 4 * size, "detector_radius": 2 * size} if fan else {}
+        ray = dd.ray_transform(self.space, self.angles, **radii)
+        self.plain = tomo.RayTransform(
+            self.space, ray.geometry, impl="astra_cpu", proj_space=ray.range
+        )
+
+    def build(self) -> tuple[Any, float]:
+        """Return the precomputed operator and the seconds of its build."""
+        return timed(dd.precompute, self.plain)
+
+    def images(self, count: int) -> np.ndarray:
+        return heads(self.space.shape[0], count, self.rng)
+
+    @contextlib.contextmanager
+    def astra_solver(self, name: str, data: np.ndarray) -> Iterator[Callable]:
+        """Yield a function that takes n steps of ASTRA's own solver; parallel beam."""
+        volume = astra.create_vol_geom(*self.space.shape)
+        # ASTRA's [row, column] is ODL's [x, y] after a quarter turn.
+        views = astra.create_proj_geom(
+            "parallel", 1.0, data.shape[1], self.angles - np.pi / 2
+        )
+        projector = astra.create_projector("linear", views, volume)
+        sinogram = astra.data2d.create("-sino", views, data)
+        image = astra.data2d.create("-vol", volume, 0)
+        algorithm = astra.algorithm.create(
+            {
+                "type": name,
+                "ProjectorId": projector,
+                "ProjectionDataId": sinogram,
+                "ReconstructionDataId": image,
+            }
+        )
+
+        def run(steps: int) -> np.ndarray:
+            astra.algorithm.run(algorithm, steps)
+            return astra.data2d.get(image)
+
+        try:
+            yield run
+        finally:
+            astra.algorithm.delete(algorithm)
+            astra.data2d.delete([sinogram, image])
+            astra.projector.delete(projector)
+
+
+def warm_up() -> None:
+    """Compile or load the kernels, which happens once per installation or process."""
+    for fan in False, True:
+        scan = Scan(16, 16, fan)
+        ray = scan.build()[0]
+        for count in 1, BATCH, PAIRS:
+            ray.adjoint.apply_batch(ray.apply_batch(scan.images(count)))
+
+
+def learn(ray: Any, images: np.ndarray, power: int = 1) -> Any:
+    data = ray.apply_batch(images) ** power
+    return dd.learn_operator(images, data, domain=ray.domain, range=ray.range)
+
+
+def time_per_step(
+    solver: Any, op: Any, start: Any, data: Any, steps: int, **options: Any
+) -> float:
+    """The solver's own set-up is included, spread over the steps."""
+
+    def run() -> None:
+        result = solver(op, start.copy(), data, steps, **options)
+        if result is not None and result.iterations != steps:
+            raise RuntimeError(f"The timed run ended early: {result}")
+
+    return best_time(run) / steps
+
+
+def steps(page: Page, quick: bool, seed: int) -> None:
+    cases = [(110, 180, False, 1), (110, 180, False, 2), (256, 180, False, 1)]
+    cases = [*cases, (128, 181, True, 1)]
+    many, few = 100, 5
+    if quick:
+        cases, many, few = [(24, 20, False, 1), (24, 21, True, 2)], 5, 2
+    rows, peers = [], []
+    for size, views, fan, power in cases:
+        scan = Scan(size, views, fan, seed)
+        (ray, build), images = scan.build(), scan.images(PAIRS + 1)
+        fast, plain, start = ray, scan.plain, 0.01 * scan.space.one()
+        if power == 2:
+            fast, plain = map(dd.schlieren_operator, (fast, plain))
+        data = fast.range.element(noisy(fast(images[0]).asarray(), 0.01, scan.rng)[0])
+        omega = float(dd.landweber(fast, start.copy(), data, 5).omegas.min())
+        learned = learn(ray, images[1:], power)
+        ours = time_per_step(
+            dd.ddirli, fast, start, data, many, omega=omega, learned=learned
+        )
+        odls = time_per_step(
+            odl.solvers.landweber, plain, start, data, few, omega=omega
+        )
+        name = scan.name + (", Schlieren" if power == 2 else "")
+        repaid = math.ceil(build / (odls - ours)) if odls > ours else "never"
+        rows.append(
+            [name, ms(odls), ms(ours), f"{odls / ours:.1f}×", ms(build), repaid]
+        )
+        if power == 1 and not fan:
+            solver = odl.solvers.conjugate_gradient_normal
+            times = [time_per_step(solver, plain, start, data, few)]
+            for algorithm in "SIRT", "CGLS":
+                with scan.astra_solver(algorithm, data.asarray()) as run:
+                    times.append(best_time(partial(run, few)) / few)
+            peers.append([name, *map(ms, times)])
+    header = [
+        "scan",
+        "ODL's Landweber",
+        "DDIRLI",
+        "speed-up",
+        "build",
+        "repaid in steps",
+    ]
+    page.table(f"One step, in ms; DDIRLI has {PAIRS} pairs", header, rows)
+    header = ["scan", "ODL's conjugate gradients", "ASTRA's SIRT", "ASTRA's CGLS"]
+    page.table("One step of the other peers, in ms", header, peers)
+
+
+def sirt_iterates(ray: Any, data: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield what ASTRA's SIRT computes, on the fast operator."""
+    rows, columns = (
+        np.divide(1, sums, out=np.zeros_like(sums), where=sums > 1e-6 * sums.max())
+        for sums in (op(op.domain.one()).asarray() for op in (ray, ray.adjoint))
+    )
+    x = np.zeros(ray.domain.shape, "float32")
+    while True:
+        x = x + columns * ray.adjoint(rows * (data - ray(x).asarray())).asarray()
+        yield x
+
+
+def solve(page: Page, quick: bool, seed: int) -> None:
+    scan = Scan(*((24, 20) if quick else (256, 180)), seed=seed)
+    (ray, build), images, space = scan.build(), scan.images(PAIRS + 1), scan.space
+    truth, training = images[0], images[1:]
+    data, std = noisy(ray(truth).asarray(), 0.01, scan.rng)
+    rhs = ray.range.element(data)
+    # The peers are timed for a known number of steps, with no residual to watch.
+    plain = dd.landweber(ray, space.zero(), data, MAX_STEPS, noise_std=std)
+    level = plain.parameters["tau"] * plain.parameters["noise_level"]
+    omega, rows = float(plain.omegas.min()), []
+
+    def excess(image: Any) -> float:
+        return float((ray(image) - rhs).norm() / level)
+
+    x = space.zero()
+    baseline = timed(
+        odl.solvers.landweber, scan.plain, x, rhs, plain.iterations, omega
+    )[1]
+
+    def add(
+        name: str, steps: int, image: np.ndarray, seconds: float, total: float
+    ) -> None:
+        times = (f"{t:.2f} s, {baseline / t:.1f}×" for t in (seconds, total))
+        quality = f"{excess(image):.3f}", f"{relative_error(image, truth):.3f}"
+        rows.append([name, steps, *times, *quality])
+
+    add("ODL's Landweber", plain.iterations, x.asarray(), baseline, baseline)
+
+    conjugate, history = odl.solvers.conjugate_gradient_normal, []
+    conjugate(ray, space.zero(), rhs, 100, callback=lambda x: history.append(excess(x)))
+    count = next((k for k, size in enumerate(history, 1) if size <= 1), len(history))
+    x = space.zero()
+    seconds = timed(conjugate, scan.plain, x, rhs, count)[1]
+    add("ODL's conjugate gradients", count, x.asarray(), seconds, seconds)
+    with scan.astra_solver("CGLS", data) as run:
+        image, seconds = timed(run, count)
+    add("ASTRA's CGLS", count, image, seconds, seconds)
+
+    sample = 20  # A whole run of SIRT would take as long as Landweber's.
+    with scan.astra_solver("SIRT", data) as run:
+        image, seconds = timed(run, sample)
+    same = next(itertools.islice(sirt_iterates(ray, data), sample - 1, None))
+    if relative_error(image, same) > 1e-2:
+        raise RuntimeError("ASTRA's SIRT is not the iteration whose steps are counted")
+    iterates = enumerate(sirt_iterates(ray, data), 1)
+    count, image = next((k, x) for k, x in iterates if excess(x) <= 1 or k == MAX_STEPS)
+    seconds *= count / sample
+    add(f"ASTRA's SIRT, from {sample} timed steps", count, image, seconds, seconds)
+
+    def ours(
+        name: str, op: Any, rhs: Any, set_up: float, known: Any, **options: Any
+    ) -> None:
+        solver: Any = dd.ddirli if "learned" in options else dd.landweber
+        run = partial(solver, op, rhs=rhs, niter=MAX_STEPS, noise_std=std, **options)
+        total = set_up + timed(run, space.zero())[1]
+        result, seconds = timed(run, space.zero(), omega=known)
+        add(name, result.iterations, result.x.asarray(), seconds, total)
+
+    learned, learning = timed(learn, ray, training)
+    ours("momentum", ray, data, build, omega, momentum=True)
+    ours("steepest", ray, data, build, "steepest", omega="steepest")
+    set_up = build + learning
+    ours("DDIRLI, momentum", ray, data, set_up, omega, learned=learned, momentum=True)
+    for count in [4] if quick else [20, 60]:
+        blocks, build = timed(
+            lambda n: dd.precompute(interleaved(space, scan.angles, n)), count
+        )
+        parts = split(data, count)
+        omegas = [
+            float(dd.landweber(block, space.zero(), part, 1).omegas[0])
+            for block, part in zip(blocks, parts, strict=True)
+        ]
+        ours(f"Kaczmarz, {count} blocks", blocks, parts, build, omegas)
+    page.table(
+        f"To the discrepancy level: {scan.name}, 1 % noise. Set-up is the build, the "
+        "learning and the norm estimate; the peers are charged none",
+        ["method", "steps", "without set-up", "with set-up", "residual / τδ", "error"],
+        rows,
+    )
+
+
+def batch(page: Page, quick: bool, seed: int) -> None:
+    def row(scan: Scan) -> list[str]:
+        ray, images = scan.build()[0], scan.images(BATCH)
+
+        def both_ways(stack: np.ndarray) -> np.ndarray:
+            return ray.adjoint.apply_batch(ray.apply_batch(stack))
+
+        alone = best_time(lambda: [both_ways(x[None]) for x in images], 10) / BATCH
+        together = best_time(lambda: both_ways(images), 10) / BATCH
+        return [scan.name, ms(alone), ms(together), f"{alone / together:.1f}×"]
+
+    cases = [(24, 21, True)] if quick else [(128, 181, True), (128, 180, False)]
+    page.table(
+        "A projection and a back projection, in ms per slice",
+        ["scan", "one at a time", f"batch of {BATCH}", "speed-up"],
+        [row(Scan(*case, seed)) for case in cases],
+    )
+
+
+def thread_count() -> int:
+    for variable in "ODL_DDIRLI_NUM_THREADS", "OMP_NUM_THREADS":
+        if os.environ.get(variable, "").isdigit():
+            return max(1, int(os.environ[variable]))
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def read_bandwidth(nbytes: int, threads: int) -> float:
+    """Return the bytes per second at which the threads scan one large array."""
+    parts = np.array_split(np.ones(nbytes // 4, "int32"), threads)
+    with ThreadPoolExecutor(threads) as pool:
+        return nbytes / best_time(lambda: list(pool.map(np.max, parts)), 5)
+
+
+def bandwidth(page: Page, quick: bool, seed: int) -> None:
+    threads, rows = thread_count(), []
+    available = read_bandwidth(2**24 if quick else 2**30, threads)
+    for case in [(24, 20)] if quick else [(110, 180), (256, 180), (512, 360)]:
+        scan = Scan(*case, seed=seed)
+        ray = scan.build()[0]
+        rates = (
+            ray.nbytes / best_time(partial(op, op.domain.one()), 10)
+            for op in (ray, ray.adjoint)
+        )
+        cells = (f"{rate / 1e9:.1f} GB/s, {rate / available:.0%}" for rate in rates)
+        rows.append([scan.name, f"{ray.nbytes / 1e6:.0f}", *cells])
+    page.table(
+        f"Weights read, of {available / 1e9:.1f} GB/s measured (threads: {threads}); "
+        "weights that fit the cache can exceed it",
+        ["scan", "weights, MB", "projection", "back projection"],
+        rows,
+    )
+
+
+def peak_megabytes() -> str:
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, ru_maxrss starts at the parent's.
+        peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    else:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        peak *= 1 if sys.platform == "darwin" else 1024
+    return f"{peak / 1e6:.0f}"
+
+
+def probe(size: int, views: int, pairs: int, seed: int) -> list[object]:
+    """Run ODL's solver, then ours, and read this process's peak memory after each."""
+    scan = Scan(size, views, seed=seed)
+    start, data = scan.space.zero(), scan.plain(scan.images(1)[0])
+    omega = 1 / (size * views * float(scan.plain.range.weighting.const))
+    odls = timed(odl.solvers.landweber, scan.plain, start.copy(), data, 2, omega)[1] / 2
+    odls_peak = peak_megabytes()
+    warm_up()
+    ray, build = scan.build()
+    learned, learning = timed(learn, ray, scan.images(pairs))
+    ours = time_per_step(dd.ddirli, ray, start, data, 20, omega=omega, learned=learned)
+    times = map(ms, (build, learning, odls, ours))
+    return [
+        scan.name,
+        pairs,
+        *times,
+        f"{odls / ours:.1f}×",
+        odls_peak,
+        peak_megabytes(),
+    ]
+
+
+def growth(page: Page, quick: bool, seed: int) -> None:
+    cases = [(size, 180, 100) for size in (128, 256, 512)]
+    cases += [(512, 360, 100), (128, 180, 300), (128, 180, 1000)]
+    rows = []
+    for case in [(24, 20, 10)] if quick else cases:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            rows.append(pool.submit(probe, *case, seed).result())
+    header = ["scan", "pairs", "build", "learning", "ODL's step", "DDIRLI's step"]
+    header += ["speed-up", "ODL's peak", "our peak"]
+    page.table("Growth, each row in a fresh process; in ms and MB", header, rows)
+
+
+SECTIONS = {f.__name__: f for f in (steps, solve, batch, bandwidth, growth)}
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("sections", nargs="*", help="all by default")
+    args = parser.parse_args()
+    if unknown := set(args.sections) - set(SECTIONS):
+        parser.error(f"no section {min(unknown)}; take {', '.join(SECTIONS)}")
+    warm_up()
+    for name in args.sections or SECTIONS:
+        SECTIONS[name](Page(args.output / f"speed_{name}.md"), args.quick, args.seed)
+
+
+if __name__ == "__main__":
+    main()
