@@ -4,7 +4,10 @@ from odl_ddirli.files import load, save
 from odl_ddirli.images import load_images
 from odl_ddirli.learning.kernel import KernelOperator, learn_kernel_operator
 from odl_ddirli.learning.low_rank import LearnedOperator, learn_operator
+from odl_ddirli.learning.prior import Prior, learn_prior
 from odl_ddirli.plots import plot_diagnostics, plot_reconstructions
+from odl_ddirli.reconstruction.many import reconstruct_many
+from odl_ddirli.reconstruction.single import reconstruct
 from odl_ddirli.solvers.damping import CappedLambda, RelativeLambda
 from odl_ddirli.solvers.entry_points import ddirli, irli, landweber
 from odl_ddirli.solvers.result import Result, SolverWarning, StopReason
@@ -17,6 +20,7 @@ __all__ = [
     "HankeRaus",
     "KernelOperator",
     "LearnedOperator",
+    "Prior",
     "RelativeLambda",
     "Result",
     "SolverWarning",
@@ -27,12 +31,15 @@ __all__ = [
     "landweber",
     "learn_kernel_operator",
     "learn_operator",
+    "learn_prior",
     "load",
     "load_images",
     "plot_diagnostics",
     "plot_reconstructions",
     "precompute",
     "ray_transform",
+    "reconstruct",
+    "reconstruct_many",
     "save",
     "schlieren_operator",
 ]

@@ -145,6 +145,10 @@ class Layout:
             self.reals_per_entry
         )
 
+    @functools.cached_property
+    def mean_weight(self) -> float:
+        return float(self.diagonal_weights("space").mean())
+
     def diagonal_weights(self, name: str) -> np.ndarray:
         """Return `weights` as a full array, for work that cannot do without."""
         if self.weights is None:

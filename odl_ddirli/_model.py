@@ -20,6 +20,9 @@ _POWER_TOLERANCE = 3e-3
 class Model:
     """An operator on a batch of rows. It owns buffers: one model serves one thread."""
 
+    #: Whether several models of the same operator may run at once.
+    is_thread_safe = True
+
     def __init__(self, op: Any, batch: int, name: str) -> None:
         self.op, self.batch, self.name = op, batch, name
         self.domain = Layout(op.domain, f"{name}.domain")
@@ -74,6 +77,7 @@ class _Multiple(Model):
         super().__init__(op, batch, name)
         self._inner = model_of(op.operator, name, batch)
         self._factor = float(op.scalar.real)
+        self.is_thread_safe = self._inner.is_thread_safe
 
     def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
         self._inner.forward(rows, out)
@@ -94,6 +98,7 @@ class _Composition(Model):
         self._outer = model_of(op.left, name, batch)
         self._inner = model_of(op.right, name, batch)
         self._between = self._inner.range.zeros(batch)
+        self.is_thread_safe = self._inner.is_thread_safe and self._outer.is_thread_safe
 
     def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
         self._inner.forward(rows, self._between)
@@ -110,6 +115,8 @@ class _Composition(Model):
 
 class _General(Model):
     """Any operator, called through ODL. It is handed copies, which it may destroy."""
+
+    is_thread_safe = False
 
     def __init__(self, op: Any, batch: int, name: str) -> None:
         super().__init__(op, batch, name)

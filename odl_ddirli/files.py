@@ -1,13 +1,18 @@
 """Saving and loading what is learned, and results."""
 
+import dataclasses
 import os
+from collections.abc import Sequence
 from typing import Any
 
 from odl_ddirli._archive import Arrays, damaged, read_archive, write_archive
 from odl_ddirli._layout import Layout
 from odl_ddirli._space_codec import decode_space, encode_space
+from odl_ddirli.learning.gaussian import ImageGaussian
 from odl_ddirli.learning.kernel import KernelOperator
 from odl_ddirli.learning.low_rank import LearnedOperator
+from odl_ddirli.learning.patches import PatchMixture
+from odl_ddirli.learning.prior import Prior
 from odl_ddirli.solvers.result import HISTORIES, Result, StopReason
 
 # The array attributes of each operator, in the order of its constructor.
@@ -49,8 +54,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         If the file is truncated, foreign, or from a newer release.
     """
     header, arrays = read_archive(path)
-    if header.get("kind") == "checkpoint":
-        raise ValueError(f"{path} is a checkpoint; pass it to a solver as `checkpoint`")
+    if (kind := header.get("kind")) in ("checkpoint", "journal"):
+        raise ValueError(f"{path} is the {kind} of a run; repeat the call to resume it")
     try:
         return _decode(header, arrays)
     except (KeyError, TypeError, ValueError) as error:
@@ -60,19 +65,20 @@ def load(path: str | os.PathLike[str]) -> Any:
 def _encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
     for kind, (cls, names) in _OPERATORS.items():
         if isinstance(obj, cls):
-            arrays.update({name: getattr(obj, name) for name in names})
+            _put(obj, names, arrays)
             return {"kind": kind} | {
                 side: encode_space(getattr(obj, side), side, arrays)
                 for side in ("domain", "range")
             }
+    if isinstance(obj, Prior):
+        _put(obj, ("offset", "scale", "_held_out"), arrays)
+        _put(obj._gaussian, _fields(ImageGaussian), arrays, "gaussian.")
+        for index, mixture in enumerate(obj._mixtures):
+            _put(mixture, _fields(PatchMixture), arrays, f"mixture{index}.")
+        space = encode_space(obj.space, "space", arrays)
+        return {"kind": "prior", "space": space, "mixtures": len(obj._mixtures)}
     if isinstance(obj, Result):
-        header = {"kind": "result", "stop_reason": obj.stop_reason.value}
-        header |= {name: getattr(obj, name) for name in _RESULT_FIELDS}
-        arrays.update({name: getattr(obj, name) for name in HISTORIES})
-        if obj.x is None:
-            return header
-        arrays["x"] = Layout(obj.x.space).row(obj.x, "obj.x", finite=False)
-        return header | {"space": encode_space(obj.x.space, "space", arrays)}
+        return encode_result(obj, arrays)
     raise TypeError(
         "`obj` must be a Result, or come from learn_operator, learn_kernel_operator "
         f"or learn_prior, got {type(obj).__name__}"
@@ -81,12 +87,49 @@ def _encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
 
 def _decode(header: dict[str, Any], arrays: Arrays) -> Any:
     if header["kind"] == "result":
-        x = None
-        if "space" in header:
-            x = Layout(decode_space(header["space"], arrays)).element(arrays["x"])
-        fields: dict[str, Any] = {name: arrays[name] for name in HISTORIES}
-        fields |= {name: header[name] for name in _RESULT_FIELDS}
-        return Result(x, stop_reason=StopReason(header["stop_reason"]), **fields)
+        return decode_result(header, arrays)
+    if header["kind"] == "prior":
+        offset, scale, held_out = _get(("offset", "scale", "_held_out"), arrays)
+        gaussian = ImageGaussian(*_get(_fields(ImageGaussian), arrays, "gaussian."))
+        mixtures = tuple(
+            PatchMixture(*_get(_fields(PatchMixture), arrays, f"mixture{index}."))
+            for index in range(header["mixtures"])
+        )
+        space = decode_space(header["space"], arrays)
+        return Prior(space, offset, scale, gaussian, mixtures, held_out)
     cls, names = _OPERATORS[header["kind"]]
     spaces = [decode_space(header[side], arrays) for side in ("domain", "range")]
-    return cls(*(arrays[name][()] for name in names), *spaces)
+    return cls(*_get(names, arrays), *spaces)
+
+
+def encode_result(result: Result, arrays: Arrays, prefix: str = "") -> dict[str, Any]:
+    header = {"kind": "result", "stop_reason": result.stop_reason.value}
+    header |= {name: getattr(result, name) for name in _RESULT_FIELDS}
+    _put(result, HISTORIES, arrays, prefix)
+    if result.x is None:
+        return header
+    arrays[f"{prefix}x"] = Layout(result.x.space).row(result.x, "obj.x", finite=False)
+    return header | {"space": encode_space(result.x.space, f"{prefix}space", arrays)}
+
+
+def decode_result(header: dict[str, Any], arrays: Arrays, prefix: str = "") -> Result:
+    x = None
+    if "space" in header:
+        layout = Layout(decode_space(header["space"], arrays))
+        x = layout.element(arrays[f"{prefix}x"])
+    fields = dict(zip(HISTORIES, _get(HISTORIES, arrays, prefix), strict=True))
+    fields |= {name: header[name] for name in _RESULT_FIELDS}
+    return Result(x, stop_reason=StopReason(header["stop_reason"]), **fields)
+
+
+def _fields(cls: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls)]
+
+
+def _put(obj: Any, names: Sequence[str], arrays: Arrays, prefix: str = "") -> None:
+    arrays.update({prefix + name.lstrip("_"): getattr(obj, name) for name in names})
+
+
+def _get(names: Sequence[str], arrays: Arrays, prefix: str = "") -> list[Any]:
+    values = [arrays[prefix + name.lstrip("_")] for name in names]
+    return [value if value.ndim else value.item() for value in values]

@@ -7,7 +7,7 @@ import numpy as np
 import odl
 import scipy.ndimage
 
-from odl_ddirli import ray_transform
+from odl_ddirli import learn_prior, ray_transform
 
 
 def entries(x):
@@ -197,3 +197,12 @@ def problem(name):
     op, rng = OPERATORS[name](), np.random.default_rng(0)
     truth, *inputs = (random_element(op.domain, rng) for _ in range(4))
     return Problem(op, truth, op(truth), inputs, [op(u) for u in inputs])
+
+
+@functools.cache
+def blob_prior():
+    return learn_prior(blobs((16, 16), 60), space=scan().domain)
+
+
+#: Skips the search for weights.
+WEIGHTS = {"patch": 1.0, "mix": [1.0, 0.0, 0.0], "gaussian": 0.03, "momentum": 0.97}

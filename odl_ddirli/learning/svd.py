@@ -38,3 +38,15 @@ def row_space(
             pending = [values[:keep, None] * vectors[:keep]]
     _, values, vectors = thin_svd(np.concatenate(pending))
     return values, vectors
+
+
+def leading_directions(
+    rows: np.ndarray, rank: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Approximate the leading singular values and right vectors, by a random sketch."""
+    width = min(rank + 20, *rows.shape)
+    basis = rng.standard_normal((len(rows), width), rows.dtype)
+    for _ in range(2):
+        basis = np.linalg.qr(rows @ (rows.T @ basis))[0]
+    _, values, vectors = thin_svd(basis.T @ rows)
+    return values[:rank], vectors[:rank]

@@ -1,6 +1,5 @@
 """Checkpoints: a run that is killed and resumed equals one that ran through."""
 
-import hashlib
 import os
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from odl_ddirli._archive import read_archive, write_archive
 from odl_ddirli._checks import whole_number
+from odl_ddirli._digest import digest
 from odl_ddirli.solvers.loop import Loop
 
 _FIELDS = (
@@ -20,16 +20,6 @@ _FIELDS = (
     "lipschitz",
     "stuck",
 )
-
-
-def _digest(values: list[Any]) -> str:
-    digest = hashlib.sha256()
-    for value in values:
-        if isinstance(value, float | np.number | np.ndarray):
-            digest.update(np.asarray(value, float).tobytes())
-        else:
-            digest.update(repr(value).encode())
-    return digest.hexdigest()
 
 
 class Checkpoint:
@@ -48,8 +38,8 @@ class Checkpoint:
             )
         self.every = whole_number(every, "checkpoint_every", 1)
         self._identity = {
-            "settings": _digest(settings),
-            "data": _digest([loop.state.data]),
+            "settings": digest(*settings),
+            "data": digest(loop.state.data),
         }
 
     def save(self) -> None:
@@ -69,8 +59,8 @@ class Checkpoint:
         loop, state = self._loop, self._loop.state
         if header["kind"] != "checkpoint":
             raise self._refusal(f"holds a {header['kind']}, not a run")
-        for key, digest in self._identity.items():
-            if header[key] != digest:
+        for key, expected in self._identity.items():
+            if header[key] != expected:
                 raise self._refusal(f"belongs to a run with other {key}")
         if header["k"] > niter:
             raise self._refusal(f"is at step {header['k']}, beyond `niter`")

@@ -43,7 +43,9 @@ def _sum_damping(
 class Descent:
     """``u ← project(v − ω F′(v)*(F(v) − y) − Σ damping(v))``.
 
-    The point v is u, or with momentum u extrapolated. All buffers are made once.
+    The point v is u, or with momentum u extrapolated. ``momentum=True`` restarts when
+    a step goes uphill. A number caps the momentum instead, which suits damping terms
+    that change as the run goes. All buffers are made once.
     """
 
     def __init__(
@@ -52,7 +54,7 @@ class Descent:
         step: StepRule,
         terms: Sequence[Damping],
         constraint: Constraint,
-        momentum: bool = False,
+        momentum: bool | float = False,
     ) -> None:
         self.model, self.step, self.terms = model, step, terms
         self.constraint, self.momentum = constraint, momentum
@@ -142,7 +144,7 @@ class Descent:
             memory["velocity"] = np.zeros_like(state.x)
             memory["residual_change"] = np.zeros_like(state.residual)
         run = np.maximum(memory["run"] - 1, 0)
-        factor = run / (run + 3)
+        factor = np.minimum(run / (run + 3), self.momentum)
         memory["speed"] = 1 + factor * memory["speed"]
         column = factor.astype(state.x.dtype)[:, None]
         np.multiply(memory["velocity"], column, out=self.point)
@@ -159,9 +161,10 @@ class Descent:
         memory = self.memory
         np.subtract(self.candidate, state.x, out=memory["velocity"])
         np.subtract(self.new_residual, state.residual, out=memory["residual_change"])
-        np.subtract(self.point, self.candidate, out=self.direction)
-        uphill = state.domain.inner(self.direction, memory["velocity"]) > 0
-        memory["run"] = np.where(uphill, 0, memory["run"] + 1)
+        memory["run"] = memory["run"] + 1
+        if self.momentum is True:
+            np.subtract(self.point, self.candidate, out=self.direction)
+            memory["run"] *= state.domain.inner(self.direction, memory["velocity"]) <= 0
         state.time = state.time + memory["speed"]
 
 

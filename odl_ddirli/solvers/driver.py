@@ -1,6 +1,5 @@
 """Runs the loop for an ODL-shaped call: checks it, and keeps the user's x current."""
 
-import contextlib
 import dataclasses
 import os
 import warnings
@@ -12,9 +11,9 @@ import odl
 
 from odl_ddirli._checks import optional_function, positive, whole_number
 from odl_ddirli._compat import to_numpy
-from odl_ddirli._extras import import_extra
 from odl_ddirli._layout import Layout, is_element, leaves
 from odl_ddirli._model import Model, model_of
+from odl_ddirli._progress import progress_bar
 from odl_ddirli.solvers.checkpoint import Checkpoint
 from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Damping
@@ -105,7 +104,7 @@ def solve(
         update = Sweep(_blocks(models, omega, constraint, state), terms)
     else:
         step = _step_rule(omega, models[0])
-        update = Descent(models[0], step, terms, constraint, options.momentum)
+        update = Descent(models[0], step, terms, constraint, bool(options.momentum))
 
     loop = Loop(state, update, rules)
     if not np.isfinite(state.residual_norm[0]):
@@ -162,16 +161,9 @@ def _run_in_place(
             state.k % checkpoint.every == 0 or state.k == niter or state.stop_requested
         ):
             checkpoint.save()
-        if bar is not None:
-            residual = state.history["residuals"][-1][0]
-            bar.set_postfix_str(f"residual={residual:.4g}", refresh=False)
-            bar.update()
+        advance(1, f"residual={state.history['residuals'][-1][0]:.4g}")
 
-    with contextlib.ExitStack() as stack:
-        bar = None
-        if progress:
-            tqdm = import_extra("tqdm.auto", "progress", "`progress`").tqdm
-            bar = stack.enter_context(tqdm(total=niter, initial=state.k, unit="step"))
+    with progress_bar(progress, total=niter, initial=state.k, unit="step") as advance:
         (result,) = loop.run(niter, after_step)
     publish(result.x)
     return result

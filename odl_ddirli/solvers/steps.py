@@ -72,7 +72,7 @@ class StepRule:
 
 
 def _budget(descent: "Descent") -> float:
-    return _MOMENTUM_BUDGET if descent.momentum else _PLAIN_BUDGET
+    return _PLAIN_BUDGET if descent.momentum is False else _MOMENTUM_BUDGET
 
 
 class FixedStep(StepRule):

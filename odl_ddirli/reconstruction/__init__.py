@@ -1,0 +1,1 @@
+"""`reconstruct`, which ties the solvers, learning and tomography together."""

@@ -1,0 +1,209 @@
+"""The one call: better than its peers, honest when it cannot be."""
+
+import numpy as np
+import odl
+import pytest
+from problems import (
+    OPERATORS,
+    WEIGHTS,
+    Counted,
+    blob_prior,
+    blobs,
+    entries,
+    error,
+    problem,
+    scan,
+    with_noise,
+)
+
+import odl_ddirli as dd
+
+LIMITED = scan(angles=20, span=np.pi / 3)
+TRUTH = LIMITED.domain.element(blobs((16, 16), 1, seed=7)[0])
+DATA, STD = with_noise(LIMITED(TRUTH), 0.01)
+
+
+def best_landweber(op, data, truth, bounds=None):
+    errors = []
+    record = lambda x: errors.append(error(x, truth))  # noqa: E731
+    dd.landweber(
+        op, op.domain.zero(), data, 150, callback=record, momentum=True, bounds=bounds
+    )
+    return min(errors)
+
+
+def test_prior_beats_total_variation_which_beats_landweber():
+    result = dd.reconstruct(
+        LIMITED, DATA, blob_prior(), noise_std=STD, bounds=(0, None)
+    )
+    plain = dd.reconstruct(LIMITED, DATA, noise_std=STD, bounds=(0, None))
+    assert error(result.x, TRUTH) < 0.8 * error(plain.x, TRUTH)
+    assert error(plain.x, TRUTH) < best_landweber(LIMITED, DATA, TRUTH)
+    assert entries(result.x).min() >= 0 and result.parameters["fits_data"]
+    assert result.residuals[-1] == pytest.approx(
+        (LIMITED(result.x) - DATA).norm(), 1e-3
+    )
+    weights = result.parameters["weights"]
+    again = dd.reconstruct(
+        LIMITED, DATA, blob_prior(), noise_std=STD, bounds=(0, None), weights=weights
+    )
+    assert error(again.x, result.x) == 0
+
+
+def test_weights_are_chosen_once_and_can_be_overridden():
+    op, calls = Counted(odl.IdentityOperator(LIMITED.domain)), []
+    fixed = {"mix": (1, 0, 0), "patch": 3.0, "gaussian": 0}
+    for seed in 0, 1:
+        op.calls.update(forward=0)
+        data = with_noise(TRUTH, 0.2, seed)[0]
+        result = dd.reconstruct(op, data, blob_prior(), noise_std=0.08, weights=fixed)
+        calls.append(op.calls["forward"])
+    assert calls[1] < 800 and calls[0] > 5 * calls[1]
+    assert result.parameters["weights"]["patch"] == 3
+
+
+def test_wrong_prior_is_set_aside():
+    stripes = np.zeros((16, 16))
+    stripes[2:14, 2:14] = 0.35
+    stripes[2:14:3, 2:14] = stripes[2:14, [2, 13]] = 1
+    op, truth = scan(angles=8), LIMITED.domain.element(stripes)
+    data, std = with_noise(op(truth), 0.01)
+    with pytest.warns(dd.SolverWarning, match="unlike the prior"):
+        result = dd.reconstruct(
+            op, data, blob_prior(), noise_std=std, bounds=(0, None), weights=WEIGHTS
+        )
+    assert error(result.x, truth) <= best_landweber(op, data, truth)
+
+
+@pytest.mark.parametrize("prior", [None, blob_prior])
+def test_a_misfit_is_reported(prior):
+    with pytest.warns(dd.SolverWarning, match="NOT fitted"):
+        result = dd.reconstruct(
+            LIMITED,
+            DATA,
+            prior and prior(),
+            noise_std=STD,
+            bounds=(0, 0.1),
+            weights=WEIGHTS,
+        )
+    assert not result.parameters["fits_data"]
+
+
+@pytest.mark.parametrize("relative", [0.01, 0.1])
+def test_noise_estimate_is_near_the_truth_and_grows_with_model_error(relative):
+    op = scan(32, 48)
+    exact = op(blobs((32, 32), 1)[0])
+    data, std = with_noise(exact, relative)
+    assert dd.reconstruct(op, data).parameters["noise_std"] == pytest.approx(std, 0.25)
+    drift = 5 * std * np.sin(np.linspace(0, 15, 48))[:, None]
+    drifting = dd.reconstruct(op, data.asarray() + drift)
+    assert (
+        drifting.parameters["noise_std"] > 3 * std and drifting.parameters["fits_data"]
+    )
+
+
+@pytest.mark.parametrize("prior", [None, blob_prior])
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
+def test_scaling_the_operator_changes_nothing(prior, factor):
+    first, second = (
+        dd.reconstruct(f * LIMITED, f * DATA, prior and prior(), weights=WEIGHTS).x
+        for f in (1.0, factor)
+    )
+    assert error(second, first) < 0.01
+
+
+def test_training_images_in_other_units_are_rescaled():
+    options = {"bounds": (0, None), "weights": WEIGHTS}
+    result = dd.reconstruct(
+        LIMITED, DATA / 255, blob_prior(), noise_std=STD / 255, **options
+    )
+    assert (
+        0.8 < 255 * result.parameters["prior_gain"] < 1.2 and "scaled" in result.message
+    )
+    assert error(255 * result.x, TRUTH) < best_landweber(
+        LIMITED, DATA, TRUTH, (0, None)
+    )
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_any_operator_without_a_prior(name):
+    op, truth, exact, *_ = problem(name)
+    data, std = with_noise(exact, 1e-3)
+    assert error(dd.reconstruct(op, data, noise_std=std).x, truth) < 0.05
+    assert np.isfinite(dd.reconstruct(op, data).parameters["noise_std"])
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        odl.uniform_discr(0, 1, 64, nodes_on_bdry=True),
+        odl.rn((8, 9, 7), dtype="float32"),
+        odl.cn((12, 12)),
+        odl.rn(40) ** 7,
+    ],
+)
+def test_prior_denoises_in_any_dimension(space):
+    images = blobs(space.shape, 21) * (1 if space.is_real else 1 + 0.5j)
+    prior, truth = dd.learn_prior(images[:20], space=space), space.element(images[20])
+    data, std = with_noise(truth, 0.3)
+    result = dd.reconstruct(
+        odl.IdentityOperator(space), data, prior, noise_std=std, weights=WEIGHTS
+    )
+    assert error(result.x, truth) < 0.75 * error(data, truth)
+
+
+@pytest.mark.parametrize("prior", [None, blob_prior])
+def test_schlieren_starts_by_itself(prior):
+    op = dd.schlieren_operator(scan())
+    data, std = with_noise(op(TRUTH), 0.02)
+    result = dd.reconstruct(
+        op, data, prior and prior(), bounds=(0, None), weights=WEIGHTS
+    )
+    assert error(result.x, TRUTH) < 0.15
+    assert result.parameters["noise_std"] == pytest.approx(std, 0.5)
+
+
+def test_learned_operator_or_start_gives_the_sign():
+    op, fields = dd.schlieren_operator(scan()), -blobs((16, 16), 20)
+    learned = dd.learn_operator(
+        fields, [op(u) for u in fields], domain=op.domain, range=op.range
+    )
+    data, std = with_noise(op(TRUTH), 0.02)
+    for hint in {"learned": learned}, {"x0": fields.mean(axis=0)}:
+        assert error(dd.reconstruct(op, data, noise_std=std, **hint).x, -TRUTH) < 0.15
+
+
+@pytest.mark.parametrize("prior", [None, blob_prior])
+@pytest.mark.parametrize("noise_std", [None, 0, 0.1])
+def test_blank_data_give_a_blank_image(prior, noise_std):
+    result = dd.reconstruct(
+        LIMITED,
+        LIMITED.range.zero(),
+        prior and prior(),
+        noise_std=noise_std,
+        bounds=(0, None),
+        weights=WEIGHTS,
+    )
+    assert abs(entries(result.x)).max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"rhs": DATA.asarray().T}, "`rhs`"),
+        ({"rhs": DATA * np.nan}, "`rhs`"),
+        ({"prior": np.ones((20, 16, 16))}, "`prior`"),
+        ({"op": scan(8)}, "`prior` was learned on"),
+        ({"op": [LIMITED]}, "`op`"),
+        ({"op": 0 * LIMITED}, "`op` is zero"),
+        ({"noise_std": -1}, "`noise_std`"),
+        ({"learned": scan()}, "`learned`"),
+        ({"x0": np.ones(3)}, "`x0`"),
+        ({"weights": {"alpha": 1}}, "`weights`"),
+        ({"weights": {"mix": (0, 0, 0)}}, "`weights"),
+        ({"weights": {"momentum": 1}}, "`weights"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        dd.reconstruct(**{"op": LIMITED, "rhs": DATA, "prior": blob_prior()} | change)
