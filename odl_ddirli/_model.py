@@ -20,14 +20,26 @@ _POWER_TOLERANCE = 3e-3
 class Model:
     """An operator on a batch of rows. It owns buffers: one model serves one thread."""
 
-    #: Whether several models of the same operator may run at once.
-    is_thread_safe = True
+    #: The models that this one is made of.
+    parts: tuple["Model", ...] = ()
 
     def __init__(self, op: Any, batch: int, name: str) -> None:
         self.op, self.batch, self.name = op, batch, name
         self.domain = Layout(op.domain, f"{name}.domain")
         self.range = Layout(op.range, f"{name}.range")
         self.is_linear: bool = op.is_linear
+
+    @property
+    def is_thread_safe(self) -> bool:
+        """Whether several models of the operator may run at once."""
+        is_ours = not isinstance(self, _General)
+        return is_ours and all(part.is_thread_safe for part in self.parts)
+
+    @property
+    def has_threads(self) -> bool:
+        """Whether the operator runs threaded kernels, which BLAS must not fight."""
+        is_kernel = getattr(self.op, "_has_threads", False)
+        return is_kernel or any(part.has_threads for part in self.parts)
 
     def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
         """Apply the operator, and linearize it at ``rows``."""
@@ -77,7 +89,7 @@ class _Multiple(Model):
         super().__init__(op, batch, name)
         self._inner = model_of(op.operator, name, batch)
         self._factor = float(op.scalar.real)
-        self.is_thread_safe = self._inner.is_thread_safe
+        self.parts = (self._inner,)
 
     def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
         self._inner.forward(rows, out)
@@ -98,7 +110,7 @@ class _Composition(Model):
         self._outer = model_of(op.left, name, batch)
         self._inner = model_of(op.right, name, batch)
         self._between = self._inner.range.zeros(batch)
-        self.is_thread_safe = self._inner.is_thread_safe and self._outer.is_thread_safe
+        self.parts = self._inner, self._outer
 
     def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
         self._inner.forward(rows, self._between)
@@ -115,8 +127,6 @@ class _Composition(Model):
 
 class _General(Model):
     """Any operator, called through ODL. It is handed copies, which it may destroy."""
-
-    is_thread_safe = False
 
     def __init__(self, op: Any, batch: int, name: str) -> None:
         super().__init__(op, batch, name)

@@ -38,20 +38,29 @@ def limit_threads(count: int) -> Iterator[None]:
 
 
 @functools.cache
-def _blas() -> Any:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+def _blas() -> tuple[list[Any], list[Any]]:
+    """Return the BLAS libraries whose limit is per thread, and those with one limit."""
+    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    own, shared = [], []
+    for library in libraries.lib_controllers:
+        layer = getattr(library, "threading_layer", None)
+        (own if library.internal_api == "mkl" or layer == "openmp" else shared).append(
+            library
+        )
+    return own, shared
 
 
-class _SerialBlas:
-    """Context in which BLAS uses one thread.
+def _set_limits(libraries: list[Any], limits: list[int]) -> None:
+    for library, limit in zip(libraries, limits, strict=True):
+        library.set_num_threads(limit)
 
-    The setting is global to the process, so overlapping users are counted and
-    the last one to leave restores it.
-    """
+
+class _SharedLimit:
+    """Counts the users of the process-wide limit; the last to leave restores it."""
 
     def __init__(self) -> None:
         self._users = 0
-        self._limiter: Any = None
+        self._original: list[int] = []
         self._renew_lock()
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._renew_lock)
@@ -59,17 +68,37 @@ class _SerialBlas:
     def _renew_lock(self) -> None:
         self._lock = threading.Lock()
 
+    def _set(self, limits: list[int]) -> None:
+        # threadpoolctl ignores all other threads while the one that set a limit lives.
+        setter = threading.Thread(target=_set_limits, args=(_blas()[1], limits))
+        setter.start()
+        setter.join()
+
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._limiter = _blas().limit(limits=1)
+                self._original = [library.num_threads for library in _blas()[1]]
+                self._set([1] * len(self._original))
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limiter.restore_original_limits()
+                self._set(self._original)
 
 
-serial_blas = _SerialBlas()
+_shared_limit = _SharedLimit()
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread, whose idle helpers would spin against the kernels'."""
+    own = _blas()[0]
+    original = [library.num_threads for library in own]
+    with _shared_limit:
+        _set_limits(own, [1] * len(own))
+        try:
+            yield
+        finally:
+            _set_limits(own, original)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli._threads import limit_threads, thread_count
+from odl_ddirli._threads import limit_threads, serial_blas, thread_count
 from odl_ddirli.learning.prior import Prior
 from odl_ddirli.reconstruction.runs import Runs, white_noise
 from odl_ddirli.reconstruction.weights import Weights, search
@@ -37,7 +37,7 @@ def calibrate(
         return total
 
     def error_on_one_thread(weights: Weights) -> float:
-        with limit_threads(1):
+        with limit_threads(1), serial_blas():
             return error_of(weights)
 
     threads = thread_count() if runs.is_thread_safe else 1

@@ -93,7 +93,7 @@ class Plan:
                 f"`prior` must come from learn_prior, got {type(self._prior).__name__}"
                 "; pass a learned operator as `learned`"
             )
-        with serial_blas:
+        with serial_blas():
             self.runs = Runs(
                 _fast(request.op), request.learned, request.bounds, request.x0
             )
@@ -171,7 +171,7 @@ class Plan:
     def prepare(self, data: np.ndarray) -> None:
         """Choose the weights for these rows now, so that workers need not."""
         if self._prior is not None:
-            with serial_blas:
+            with serial_blas():
                 for scan in self._assess(data)[1]:
                     self._weights_for(scan)
 
@@ -179,7 +179,7 @@ class Plan:
         """Return a result for each row, with ``x`` as a row."""
         if len(data) > 1 and not self.runs.is_linear:
             return [self.solve(row[None])[0] for row in data]
-        with serial_blas:
+        with serial_blas():
             stds, scans = self._assess(data)
             groups = collections.defaultdict(list)
             for index, scan in enumerate(scans):

@@ -1,5 +1,6 @@
 """Runs the loop for an ODL-shaped call: checks it, and keeps the user's x current."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
@@ -14,6 +15,7 @@ from odl_ddirli._compat import to_numpy
 from odl_ddirli._layout import Layout, is_element, leaves
 from odl_ddirli._model import Model, model_of
 from odl_ddirli._progress import progress_bar
+from odl_ddirli._threads import serial_blas
 from odl_ddirli.solvers.checkpoint import Checkpoint
 from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Damping
@@ -121,7 +123,9 @@ def solve(
         )
         checkpoint.resume(niter)
 
-    result = _run_in_place(loop, x, niter, callback, checkpoint, options.progress)
+    has_threads = any(model.has_threads for model in models)
+    with serial_blas() if has_threads else contextlib.nullcontext():
+        result = _run_in_place(loop, x, niter, callback, checkpoint, options.progress)
     if result.stop_reason in (StopReason.DIVERGED, StopReason.ZERO_DERIVATIVE):
         warnings.warn(result.message, SolverWarning, stacklevel=3)
     return dataclasses.replace(result, x=x, parameters=parameters)

@@ -41,6 +41,7 @@ def landweber(
     op : odl.Operator or list of odl.Operator
         The operator F. It needs ``op.derivative(x).adjoint``. With a list, each
         step is a Kaczmarz sweep over the operators, and ``rhs`` is a list too.
+        They are visited in order, so neighbours in the list should differ a lot.
     x : element of ``op.domain``
         The start. It is overwritten with each iterate, and at last with the result.
     rhs : element of ``op.range`` or array

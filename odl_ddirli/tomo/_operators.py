@@ -47,6 +47,8 @@ class _Projection(odl.Operator):
 class _Batched(_Projection):
     """The entry points for many slices at once."""
 
+    _has_threads = True
+
     def apply_rows(self, rows: np.ndarray, out: np.ndarray) -> None:
         """Overwrite ``out`` with the operator's value at each flat row of ``rows``.
 
