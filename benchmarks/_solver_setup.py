@@ -1,7 +1,8 @@
 """What the solver benchmarks share: options, scans, phantoms and tables."""
 
 import argparse
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,12 @@ import numpy as np
 import odl
 
 from odl_ddirli import ray_transform
+from odl_ddirli._compat import tomo as tomo
+
+
+def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return function(*args, **kwargs), time.perf_counter() - start
 
 
 def argument_parser(doc: str | None) -> argparse.ArgumentParser:
@@ -26,7 +33,7 @@ class Page:
 
     def __init__(self, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        self._path, self._text = path, ""
+        self.folder, self._path, self._text = path.parent, path, ""
 
     def table(
         self, title: str, header: Sequence[str], rows: Iterable[Sequence[object]]

@@ -11,10 +11,8 @@ import contextlib
 import itertools
 import math
 import multiprocessing
-import os
 import resource
 import sys
-import time
 import timeit
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -35,21 +33,14 @@ from _solver_setup import (
     noisy,
     relative_error,
     split,
+    timed,
+    tomo,
 )
 
 import odl_ddirli as dd
-
-try:
-    from odl.applications import tomo
-except ImportError:  # ODL 0.8
-    from odl import tomo
+from odl_ddirli._threads import thread_count
 
 PAIRS, BATCH, MAX_STEPS = 50, 16, 2000
-
-
-def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return function(*args, **kwargs), time.perf_counter() - start
 
 
 def best_time(function: Callable[[], Any], repeat: int = 3) -> float:
@@ -296,15 +287,6 @@ def batch(page: Page, quick: bool, seed: int) -> None:
         ["scan", "one at a time", f"batch of {BATCH}", "speed-up"],
         [row(Scan(*case, seed)) for case in cases],
     )
-
-
-def thread_count() -> int:
-    for variable in "ODL_DDIRLI_NUM_THREADS", "OMP_NUM_THREADS":
-        if os.environ.get(variable, "").isdigit():
-            return max(1, int(os.environ[variable]))
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def read_bandwidth(nbytes: int, threads: int) -> float:

@@ -1,4 +1,8 @@
-"""Learn from MNIST digits, then reconstruct a digit from its noisy sinogram."""
+"""Learn from MNIST digits, then reconstruct two digits from noisy sinograms.
+
+The first is not among the training digits, and is seen from 60° only. The second is
+the paper's test: a training digit, seen from all sides.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,9 +20,18 @@ from _shared import (
     timed,
 )
 
-from odl_ddirli import ddirli, irli, learn_operator, plot_reconstructions
+from odl_ddirli import (
+    Prior,
+    ddirli,
+    irli,
+    learn_operator,
+    learn_prior,
+    plot_reconstructions,
+    reconstruct,
+)
 
 PAIRS, MAX_STEPS = 50, 500
+PRIOR_IMAGES = 4000
 
 
 class Row(NamedTuple):
@@ -66,20 +79,37 @@ def compare(
     return [*rows, Row("FBP", image, None, seconds)]
 
 
-def training_digit(digits: np.ndarray, rng: np.random.Generator, quick: bool) -> Part:
-    """The paper's first test: the digit is one of the training images."""
-    ray, truth, noise_std = parallel_beam(28), digits[0], 0.5**0.5
-    data = add_noise(ray(truth).asarray(), noise_std, rng)
-    rows = compare(ray, data, noise_std, digits[:PAIRS], 10 if quick else MAX_STEPS)
-    return Part("Training digit, 180°", truth, rows)
+def one_call(ray: Any, data: np.ndarray, noise_std: float, prior: Prior | None) -> Row:
+    """The first call chooses the weights; the second is timed."""
+    options: dict[str, Any] = {"noise_std": noise_std, "bounds": (0, None)}
+    seconds = timed(reconstruct, ray, data, prior, **options)[1]
+    if prior is not None:
+        print(f"Chose the prior's weights for this scan in {seconds:.0f} s\n")
+    result, seconds = timed(reconstruct, ray, data, prior, **options)
+    method = "No prior (TV)" if prior is None else "Learned prior"
+    return Row(method, result.x, result.iterations, seconds)
 
 
 def main() -> None:
     args = argument_parser(__doc__, digits=True).parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
-    digits = load_digits(args.mnist, args.seed, at_least=PAIRS)
-    rng = np.random.default_rng(args.seed)
-    parts = [training_digit(digits, rng, args.quick)]
+    digits = load_digits(args.mnist, args.seed, at_least=PAIRS + 1)
+    training, unseen = digits[:-1][: PAIRS if args.quick else PRIOR_IMAGES], digits[-1]
+    prior, seconds = timed(learn_prior, training, space=parallel_beam(28, 1).domain)
+    print(f"Learned a prior from {len(training)} digits in {seconds:.0f} s")
+
+    scans = [
+        ("Unseen digit, 60°", unseen, 60, 0.03, [None, prior]),
+        ("Training digit, 180°", training[0], 180, 0.5, [None]),
+    ]
+    rng, parts = np.random.default_rng(args.seed), []
+    for title, truth, degrees, variance, priors in scans:
+        ray, noise_std = parallel_beam(28, degrees), variance**0.5
+        data = add_noise(ray(truth).asarray(), noise_std, rng)
+        niter = 10 if args.quick else MAX_STEPS
+        rows = compare(ray, data, noise_std, training[:PAIRS], niter)[::-1]
+        rows += [one_call(ray, data, noise_std, choice) for choice in priors]
+        parts.append(Part(title, truth, rows))
 
     lines, panels = [], {}
     for title, truth, rows in parts:
