@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import odl
-from _solver_setup import tomo
+from _shared import tomo
 
 import odl_ddirli as dd
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import odl
-from _solver_setup import (
+from _shared import (
     Page,
     argument_parser,
     half_turn,

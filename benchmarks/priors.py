@@ -18,7 +18,7 @@ import _peers as peers
 import numpy as np
 import odl
 import scipy.ndimage
-from _solver_setup import (
+from _shared import (
     Page,
     argument_parser,
     half_turn,
@@ -221,7 +221,7 @@ class Benchmark:
             ]
             name = f"{htc['names'][index]}, {(len(views) - 1) // 2}°"
             rows.append([name, *(f"{-loss(0, stack[0]):.3f}" for stack in stacks)])
-            print(*rows[-1], result.parameters["prior_trust"], sep=" | ", flush=True)
+            print(*rows[-1], sep=" | ", flush=True)
             full = np.rot90(htc["fbp"][index] * inside / 0.1483223, -1)
             self.picture(f"HTC {name}", full[None], [*PEERS, "ours"], stacks)
         self.page.table(

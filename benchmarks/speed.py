@@ -10,28 +10,26 @@ growth     time and peak memory by image size and by number of pairs
 import contextlib
 import itertools
 import math
-import multiprocessing
-import resource
-import sys
 import timeit
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import astra
 import numpy as np
 import odl
-from _solver_setup import (
+from _shared import (
     Page,
-    argument_parser,
     half_turn,
     heads,
     image_space,
+    in_fresh_process,
     interleaved,
     noisy,
+    peak_megabytes,
     relative_error,
+    run_sections,
     split,
     timed,
     tomo,
@@ -316,16 +314,6 @@ def bandwidth(page: Page, quick: bool, seed: int) -> None:
     )
 
 
-def peak_megabytes() -> str:
-    status = Path("/proc/self/status")
-    if status.exists():  # On Linux, ru_maxrss starts at the parent's.
-        peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    else:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        peak *= 1 if sys.platform == "darwin" else 1024
-    return f"{peak / 1e6:.0f}"
-
-
 def probe(size: int, views: int, pairs: int, seed: int) -> list[object]:
     """Run ODL's solver, then ours, and read this process's peak memory after each."""
     scan = Scan(size, views, seed=seed)
@@ -351,28 +339,15 @@ def probe(size: int, views: int, pairs: int, seed: int) -> list[object]:
 def growth(page: Page, quick: bool, seed: int) -> None:
     cases = [(size, 180, 100) for size in (128, 256, 512)]
     cases += [(512, 360, 100), (128, 180, 300), (128, 180, 1000)]
-    rows = []
-    for case in [(24, 20, 10)] if quick else cases:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            rows.append(pool.submit(probe, *case, seed).result())
+    rows = [
+        in_fresh_process(probe, *case, seed)
+        for case in ([(24, 20, 10)] if quick else cases)
+    ]
     header = ["scan", "pairs", "build", "learning", "ODL's step", "DDIRLI's step"]
     header += ["speed-up", "ODL's peak", "our peak"]
     page.table("Growth, each row in a fresh process; in ms and MB", header, rows)
 
 
-SECTIONS = {f.__name__: f for f in (steps, solve, batch, bandwidth, growth)}
-
-
-def main() -> None:
-    parser = argument_parser(__doc__)
-    parser.add_argument("sections", nargs="*", help="all by default")
-    args = parser.parse_args()
-    if unknown := set(args.sections) - set(SECTIONS):
-        parser.error(f"no section {min(unknown)}; take {', '.join(SECTIONS)}")
-    warm_up()
-    for name in args.sections or SECTIONS:
-        SECTIONS[name](Page(args.output / f"speed_{name}.md"), args.quick, args.seed)
-
-
 if __name__ == "__main__":
-    main()
+    warm_up()
+    run_sections(__doc__, "speed", [steps, solve, batch, bandwidth, growth])

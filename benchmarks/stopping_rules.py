@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import odl
 import scipy.ndimage
-from _solver_setup import (
+from _shared import (
     Page,
     argument_parser,
     half_turn,

@@ -1,8 +1,12 @@
-"""What the solver benchmarks share: options, scans, phantoms and tables."""
+"""What the benchmarks share: options, scans, phantoms and tables."""
 
 import argparse
+import multiprocessing
+import resource
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +48,36 @@ class Page:
         print(section, flush=True)
         self._text += section + "\n"
         self._path.write_text(self._text, encoding="utf-8")
+
+
+def run_sections(
+    doc: str | None, name: str, sections: Sequence[Callable[[Page, bool, int], None]]
+) -> None:
+    known = {section.__name__: section for section in sections}
+    parser = argument_parser(doc)
+    parser.add_argument("sections", nargs="*", help="all by default")
+    args = parser.parse_args()
+    if unknown := set(args.sections) - set(known):
+        parser.error(f"no section {min(unknown)}; take {', '.join(known)}")
+    for section in args.sections or known:
+        known[section](
+            Page(args.output / f"{name}_{section}.md"), args.quick, args.seed
+        )
+
+
+def peak_megabytes() -> str:
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, ru_maxrss starts at the parent's.
+        peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    else:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        peak *= 1 if sys.platform == "darwin" else 1024
+    return f"{peak / 1e6:.0f}"
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def image_space(size: int) -> Any:

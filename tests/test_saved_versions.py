@@ -1,0 +1,68 @@
+"""Files of every released format version open whole. Never write these files anew."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import odl
+import pytest
+from problems import entries
+
+import odl_ddirli as dd
+from odl_ddirli._archive import VERSION
+
+DOMAIN = odl.uniform_discr(0, 2, 4, nodes_on_bdry=True)
+RANGE = odl.ProductSpace(odl.rn(4, weighting=np.arange(1.0, 5)), DOMAIN)
+INPUTS = np.array([[1.0, 0, 2, 0], [0, 1, 1, 3]])
+OUTPUTS = [RANGE.element([u[::-1].copy(), 2 * u]) for u in INPUTS]
+SIGNALS = np.clip(np.arange(12) - np.linspace(2, 9, 12)[:, None], 0, 1)
+WEIGHTS = {"patch": 1, "mix": (1, 1, 1), "gaussian": 0.1, "momentum": 0.9}
+
+
+def short_run(niter, **options):
+    op = odl.ScalingOperator(DOMAIN, 2)
+    return dd.landweber(op, DOMAIN.zero(), INPUTS[0], niter, 0.125, **options)
+
+
+@pytest.fixture(params=range(1, VERSION + 1))
+def folder(request):
+    return Path(__file__).parent / "saved" / f"version_{request.param}"
+
+
+@pytest.mark.parametrize("name", ["learned_operator", "kernel_operator"])
+def test_operators(folder, name):
+    learned = dd.load(folder / f"{name}.npz")
+    assert learned.domain == DOMAIN
+    assert learned.range.one().norm() == pytest.approx(RANGE.one().norm())
+    for u, y in zip(INPUTS, OUTPUTS, strict=True):
+        np.testing.assert_allclose(entries(learned(u)), entries(y), atol=1e-12)
+
+
+def test_result(folder):
+    result = dd.load(folder / "result.npz")
+    assert (result.iterations, result.stop_reason) == (3, "max_iterations")
+    assert result.parameters == {"noise_level": 0.01, "tau": 1.5}
+    np.testing.assert_allclose(entries(result.x), INPUTS[0] * 7 / 16)
+    np.testing.assert_allclose(
+        result.residuals / result.residuals[0], 0.5 ** np.arange(4)
+    )
+
+
+def test_prior(folder):
+    prior = dd.load(folder / "prior.npz")
+    assert (prior.space, prior.offset, prior.scale) == (odl.rn(12), 0, 1)
+    np.testing.assert_allclose(entries(prior.mean), SIGNALS.mean(axis=0), atol=0.1)
+    noise = 0.1 * np.random.default_rng(0).standard_normal(12)
+    op = odl.IdentityOperator(prior.space)
+    result = dd.reconstruct(
+        op, SIGNALS[5] + noise, prior, noise_std=0.1, weights=WEIGHTS
+    )
+    assert result.parameters["prior_trust"] == 1
+    assert np.linalg.norm(entries(result.x) - SIGNALS[5]) < 0.7 * np.linalg.norm(noise)
+
+
+def test_checkpoint(folder, tmp_path):
+    steps, path = [], shutil.copy(folder / "checkpoint.npz", tmp_path)
+    result = short_run(5, checkpoint=path, callback=steps.append)
+    assert len(steps) == 2
+    np.testing.assert_allclose(entries(result.x), INPUTS[0] * 31 / 64)
