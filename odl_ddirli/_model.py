@@ -104,6 +104,24 @@ class _Multiple(Model):
         out *= self._factor
 
 
+class RescaledAdjoint(Model):
+    """A model whose adjoint is multiplied by ``factor``."""
+
+    def __init__(self, inner: Model, factor: float) -> None:
+        super().__init__(inner.op, inner.batch, inner.name)
+        self.parts, self._factor = (inner,), factor
+
+    def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self.parts[0].forward(rows, out)
+
+    def tangent(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self.parts[0].tangent(rows, out)
+
+    def adjoint(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self.parts[0].adjoint(rows, out)
+        out *= self._factor
+
+
 class _Composition(Model):
     def __init__(self, op: Any, batch: int, name: str) -> None:
         super().__init__(op, batch, name)
@@ -254,6 +272,25 @@ def power_start(layout: Layout, batch: int = 1) -> np.ndarray:
     """
     row = 1 + np.random.default_rng(0).standard_normal(layout.size)
     return np.tile(row.astype(layout.dtype), (batch, 1))
+
+
+def adjoint_factor(model: Model) -> float:
+    """Return the factor that makes a linearized model's adjoint the true one.
+
+    ODL's MatrixOperator ignores the weights of its spaces, and its discrete Fourier
+    transform gives the inverse instead. A step size absorbs that; a penalty does not.
+    """
+    probe, image, back = (
+        power_start(model.domain),
+        model.range.zeros(),
+        model.domain.zeros(),
+    )
+    model.tangent(probe, image)
+    model.adjoint(image, back)
+    factor = float(
+        model.range.inner(image, image)[0] / model.domain.inner(probe, back)[0]
+    )
+    return factor if 0 < factor < np.inf and abs(factor - 1) > 0.01 else 1.0
 
 
 def squared_norm(model: Model, vector: np.ndarray, steps: int = 40) -> np.ndarray:

@@ -41,13 +41,13 @@ def limit_threads(count: int) -> Iterator[None]:
 def _blas() -> tuple[list[Any], list[Any]]:
     """Return the BLAS libraries whose limit is per thread, and those with one limit."""
     libraries = threadpoolctl.ThreadpoolController().select(user_api="blas")
-    own, shared = [], []
-    for library in libraries.lib_controllers:
-        layer = getattr(library, "threading_layer", None)
-        (own if library.internal_api == "mkl" or layer == "openmp" else shared).append(
-            library
-        )
-    return own, shared
+    own = [
+        library
+        for library in libraries.lib_controllers
+        if library.internal_api == "mkl"
+        or getattr(library, "threading_layer", None) == "openmp"
+    ]
+    return own, [library for library in libraries.lib_controllers if library not in own]
 
 
 def _set_limits(libraries: list[Any], limits: list[int]) -> None:

@@ -59,6 +59,7 @@ def other_learned(space):
         ({"omega": "steepest", "momentum": True}, "`momentum`"),
         ({"bounds": (1, 0)}, "`bounds`"),
         ({"bounds": (np.nan, None)}, "`bounds`"),
+        ({"momentum": 0.5}, "`momentum`"),
         ({"bounds": 0}, "`bounds`"),
         ({"stop": "never"}, "`stop`"),
         ({"callback": 3}, "`callback`"),

@@ -157,6 +157,7 @@ def test_checkpoint_of_another_run_is_refused(tmp_path):
         {"reference": inputs[1]},
         {"beta": 0.1},
         {"bounds": (0, 1)},
+        {"projection": lambda x: None},
     ):
         x = op.domain.zero()
         with pytest.raises(ValueError, match="`checkpoint`"):

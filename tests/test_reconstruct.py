@@ -207,3 +207,25 @@ def test_blank_data_give_a_blank_image(prior, noise_std):
 def test_bad_input(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         dd.reconstruct(**{"op": LIMITED, "rhs": DATA, "prior": blob_prior()} | change)
+
+
+@pytest.mark.parametrize("prior", [None, blob_prior])
+@pytest.mark.parametrize("factor", [1 / 256, 10.0])
+def test_an_adjoint_that_is_off_by_a_factor_changes_nothing(prior, factor):
+    true, off = (
+        dd.reconstruct(op, DATA, prior and prior(), noise_std=STD, weights=WEIGHTS).x
+        for op in (LIMITED, Counted(dd.precompute(LIMITED), adjoint_factor=factor))
+    )
+    assert error(off, true) < 0.01
+
+
+def test_noise_estimate_ignores_masked_data_and_offsets():
+    rng, space = np.random.default_rng(0), odl.rn((32, 32))
+    mask = rng.random((32, 32)) < 0.8
+    noisy = blobs((32, 32), 1)[0] + rng.normal(0, 0.1, (32, 32))
+    for op, data in (
+        (odl.MultiplyOperator(space.element(1.0 * mask)), mask * noisy),
+        (odl.IdentityOperator(space), noisy + 1000),
+    ):
+        estimate = dd.reconstruct(op, data).parameters["noise_std"]
+        assert estimate == pytest.approx(0.1, rel=0.25)

@@ -316,3 +316,16 @@ def test_custom_inner_product():
 
 def _data(x):
     return x if isinstance(x, np.ndarray) else x.data
+
+
+@pytest.mark.parametrize("options", ["momentum", "steepest"])
+def test_accelerations_stay_where_the_operator_is_defined(options):
+    linear = blur()
+    op = Pointwise(linear.range, np.log, np.reciprocal) * linear
+    data = op(blobs((48,), 1)[0] + 0.02)
+    plain, fast = (
+        dd.landweber(op, op.domain.one(), data, 100, **settings)
+        for settings in ({}, OPTIONS[options])
+    )
+    assert fast.stop_reason == "max_iterations"
+    assert fast.residuals[-1] < 0.8 * plain.residuals[-1]

@@ -5,6 +5,7 @@ import odl
 import pytest
 from problems import (
     OPERATORS,
+    Pointwise,
     blobs,
     blur,
     entries,
@@ -163,3 +164,16 @@ def test_single_precision_norms_neither_overflow_nor_vanish(size):
 def test_progress_bar(noisy, capsys):
     solve(noisy, 5, progress=True)
     assert "5/5" in capsys.readouterr().err
+
+
+def test_divergence_that_the_last_step_cuts_short():
+    op = blur()
+    with pytest.warns(dd.SolverWarning, match="diverged"):
+        result = dd.landweber(op, op.domain.zero(), op(blobs((48,), 1)[0]), 14, 2.15)
+    assert result.selected_iteration == np.argmin(result.residuals)
+
+
+def test_exact_solution_where_the_derivative_is_not_defined():
+    op = Pointwise(odl.rn(2), abs, lambda v: v / abs(v))
+    result = dd.landweber(op, op.domain.one(), [0, 3], 5, 1)
+    assert result.stop_reason == "max_iterations" and list(entries(result.x)) == [0, 3]

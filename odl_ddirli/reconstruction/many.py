@@ -94,7 +94,9 @@ def reconstruct_many(
         batches = ledger.unfinished()
         if first := next(batches, None):
             # A middle slice is more typical of a volume than its first.
-            plan.prepare(ledger.typical(first[1]))
+            # If it is a bad one, it is reported with its batch.
+            with contextlib.suppress(Exception):
+                plan.prepare(ledger.typical(first[1]))
             batches = itertools.chain([first], batches)
             solving = solve_batches(executor, request, plan, batches)
             with contextlib.closing(solving):

@@ -133,7 +133,7 @@ class Plan:
         if self._std is None:
             stds = self.runs.estimate_noise(data)
         else:
-            stds = np.maximum(self._std, _LEAST_NOISE * sizes)
+            stds = np.maximum(self._std, _LEAST_NOISE * data.std(axis=1, dtype=float))
         stds = np.where(stds > 0, stds, _LEAST_NOISE * (usual or 1.0))
         scans = []
         for row, std, size in zip(data, stds.tolist(), sizes.tolist(), strict=True):

@@ -9,7 +9,14 @@ import numpy as np
 
 from odl_ddirli._digest import digest
 from odl_ddirli._layout import Layout
-from odl_ddirli._model import model_of, power_start, squared_norm
+from odl_ddirli._model import (
+    Model,
+    RescaledAdjoint,
+    adjoint_factor,
+    model_of,
+    power_start,
+    squared_norm,
+)
 from odl_ddirli.learning.prior import Prior
 from odl_ddirli.reconstruction import annealing
 from odl_ddirli.reconstruction.noise import effective_noise, roughness
@@ -62,6 +69,7 @@ class Runs:
             self.constraint.apply(probe)
         with np.errstate(all="ignore"):
             responses = [model(probe), *(self.constraint.bounds or []), self._x0]
+            self._adjoint_factor = adjoint_factor(model)
             if learned is not None:
                 state = State(self.domain, self.range, probe, self.range.zeros())
                 responses += learned_damping(learned, None, state).identity()
@@ -69,9 +77,15 @@ class Runs:
         self.fingerprint = digest(self.domain.shape, self.range.shape, *responses)
         self._lipschitz = None
         if self.is_linear:
-            self._lipschitz = float(squared_norm(model, power_start(self.domain))[0])
+            self._lipschitz = float(
+                squared_norm(self._model(1), power_start(self.domain))[0]
+            )
             if not 0 < self._lipschitz < math.inf:
                 raise ValueError("`op` is zero, or gives NaN; check the operator")
+
+    def _model(self, batch: int) -> Model:
+        model, factor = model_of(self.op, batch=batch), self._adjoint_factor
+        return model if factor == 1 else RescaledAdjoint(model, factor)
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         return model_of(self.op, batch=len(rows))(rows.astype(self.domain.dtype))
@@ -87,7 +101,7 @@ class Runs:
     ) -> list[Result]:
         constraint = constraint or self.constraint
         constraint.apply(state.x)
-        model = model_of(self.op, batch=len(state.x))
+        model = self._model(len(state.x))
         step = SafeStep(self.is_linear, self._lipschitz)
         update = Descent(model, step, terms, constraint, momentum)
         return Loop(state, update, [Divergence(may_climb=True), *rules]).run(niter)
@@ -180,27 +194,37 @@ class Runs:
         return np.array([fit.residuals[-1] for fit in fits])
 
     @functools.cached_property
-    def _noise_leftover(self) -> float:
+    def _noise_probe(self) -> tuple[np.ndarray, float, np.ndarray]:
+        """White noise, its leftover, and the entries that `op` never reaches."""
         noise = white_noise(self.range, 1, seed=1)
-        return float(self._leftover(noise)[0] / self.range.norm(noise)[0])
+        unreached = abs(self.apply(white_noise(self.domain, 4, seed=2))).sum(0) == 0
+        return noise, float(self._leftover(noise)[0]), unreached
 
     def estimate_noise(self, data: np.ndarray) -> np.ndarray:
         """Return the deviation per sample to work with, model error included."""
-        rough = np.array([roughness(self.range, row) for row in data])
         linear, rest = self, data
         if not self.is_linear:
-            start = self.start(
-                self.domain.zeros(), data, np.nan_to_num(rough, posinf=0)
-            )
+            rough = np.nan_to_num([roughness(self.range, data[0])], posinf=0)
+            start = self.start(self.domain.zeros(), data, rough)
             fit = self._fit(start, data, self.constraint)[0].x
             linear, rest = self._linearized(fit), data - self.apply(fit[None])
-        unexplained: Any = [None] * len(data)
-        if linear._noise_leftover > 0.2:
-            unexplained = (
-                linear._leftover(rest) / linear._noise_leftover / self.unit_noise
-            )
-        sizes = self.range.norm(data) / self.unit_noise
-        return np.array(list(map(effective_noise, rough, unexplained, sizes)))
+        noise, noise_leftover, unreached = linear._noise_probe
+        # Where a mask has blanked the data, they hold no noise.
+        blanked = unreached & (data == 0)
+        in_blanks = self.range.norm(noise * blanked) ** 2
+        left = np.sqrt(np.maximum(noise_leftover**2 - in_blanks, 0))
+        tells = left > 0.2 * self.range.norm(noise)
+        leftovers = linear._leftover(rest) if tells.any() else left
+        return np.array(
+            [
+                effective_noise(
+                    roughness(self.range, np.where(blanked[i], np.nan, row)),
+                    leftovers[i] / left[i] if tells[i] else None,
+                    float(row.std(dtype=float)),
+                )
+                for i, row in enumerate(data)
+            ]
+        )
 
 
 def white_noise(layout: Layout, count: int, seed: int) -> np.ndarray:

@@ -85,6 +85,9 @@ class Descent:
         else:
             self.point, self.residual = state.x, state.residual
         self.model.adjoint(self.residual, self.gradient)
+        if not (self.momentum or state.residual_norm.any()):
+            # An exact solution may lie where the derivative is not defined.
+            self.gradient.fill(0)
         self.step.observe(self, state)
         stiffness = _sum_damping(self.terms, state, self.point, self.damping)
 
@@ -155,6 +158,10 @@ class Descent:
             self.residual += state.residual
         else:
             self._residual_at(state, self.point, self.residual)
+            if factor.any() and not np.isfinite(self.residual).all():
+                # The momentum has left the operator's domain: restart.
+                memory["run"] = np.zeros(len(state.x))
+                self._extrapolate(state)
 
     def _keep_velocity(self, state: State) -> None:
         """Restart where the step goes against the momentum (O'Donoghue, Candès)."""

@@ -80,6 +80,8 @@ def solve(
     niter = whole_number(niter, "niter")
     optional_function(callback, "callback")
     optional_function(options.norm, "norm")
+    if options.momentum not in (True, False):
+        raise TypeError(f"`momentum` must be True or False, got {options.momentum!r}")
     models = _models(op)
     is_sweep = isinstance(op, list | tuple)
     domain = models[0].domain
@@ -116,6 +118,7 @@ def solve(
     checkpoint = None
     if options.checkpoint is not None:
         settings = [omega, len(models), bool(options.momentum), rules]
+        settings.append(projection is None)
         settings += constraint.bounds or []
         settings += [value for term in terms for value in term.identity()]
         checkpoint = Checkpoint(

@@ -55,7 +55,7 @@ def landweber(
         Changes each new iterate in place.
     callback : callable, optional
         Is called with ``x`` after each step. It ends the run by returning ``True``
-        or by raising ``StopIteration``.
+        or by raising ``StopIteration``; inside ODL's ``a & b``, only the latter.
     noise_level : float, optional
         δ, the norm of the noise. It switches the discrepancy principle on.
     noise_std : float, optional

@@ -192,18 +192,18 @@ class SteepestStep(SafeStep):
     def __init__(self, is_linear: bool) -> None:
         super().__init__(is_linear)
         self.verifies = True
-        self._searching = self._stretched = False
+        # The length on trial: None before the search, and 1 for the safe step.
+        self._length: np.ndarray | None = None
 
     def observe(self, descent: "Descent", state: State) -> None:
         super().observe(descent, state)
-        self._searching = True
+        self._length = None
 
     def length(
         self, descent: "Descent", state: State, omega: np.ndarray
     ) -> np.ndarray | None:
-        self._stretched, self._searching = self._searching, False
-        if not self._stretched:
-            return None
+        if self._length is not None:
+            return self._length
         direction, image = descent.direction, descent.image
         descent.constraint.drop_blocked(descent.point, direction)
         descent.model.tangent(direction, image)
@@ -213,11 +213,20 @@ class SteepestStep(SafeStep):
             slope += state.domain.inner(descent.damping, direction)
             curvature += sum(term.curvature(state, direction) for term in descent.terms)
         length = _RELAXATION * ratio(slope, curvature)
-        return np.where(length > 0, length, 1)
+        longest = self.memory.get("longest", np.inf)
+        self._length = np.where(length > 0, np.minimum(length, longest), 1)
+        return self._length
 
     def accepts(self, descent: "Descent", state: State, new_norm: np.ndarray) -> bool:
+        assert self._length is not None
         # The search is exact only for a linear operator with no projection.
-        exact = descent.model.is_linear and not descent.constraint.is_active
-        if self._stretched and not exact:
-            return bool(new_norm[0] <= state.residual_norm[0])
-        return super().accepts(descent, state, new_norm)
+        if descent.model.is_linear and not descent.constraint.is_active:
+            return True
+        if new_norm[0] <= state.residual_norm[0]:
+            if "longest" in self.memory:
+                self.memory["longest"] = 2 * self.memory["longest"]
+            return True
+        if self._length[0] <= 1:
+            return super().accepts(descent, state, new_norm)
+        self._length = self.memory["longest"] = np.maximum(self._length / 4, 1)
+        return False

@@ -144,7 +144,9 @@ class Divergence(_KeepsBest):
         if self.may_climb:
             return super()._fires_at_limit(state)
         scale = np.maximum(state.first_residual_norm, state.data_norm)
-        return (state.residual_norm > 2 * scale) & (self.memory["run"] >= 2)
+        size, run = state.residual_norm, self.memory["run"]
+        is_worse = size > state.first_residual_norm + 1e-5 * scale
+        return (is_worse & (run >= 5)) | ((size > 2 * scale) & (run >= 2))
 
 
 class _Heuristic(_KeepsBest):
