@@ -28,7 +28,13 @@ from _shared import (
 import odl_ddirli as dd
 
 # The choice of weights is left out of all timings, so it is not made.
-WEIGHTS = {"patch": 1.0, "mix": (0, 1, 0), "gaussian": 0.03, "momentum": 0.97}
+WEIGHTS = {
+    "patch": 1.0,
+    "mix": (0, 1, 0),
+    "gaussian": 0.03,
+    "momentum": 0.97,
+    "finest": 0.03,
+}
 
 
 def volume(

@@ -205,4 +205,10 @@ def blob_prior():
 
 
 #: Skips the search for weights.
-WEIGHTS = {"patch": 1.0, "mix": [1.0, 0.0, 0.0], "gaussian": 0.03, "momentum": 0.97}
+WEIGHTS = {
+    "patch": 1.0,
+    "mix": [1.0, 0.0, 0.0],
+    "gaussian": 0.03,
+    "momentum": 0.97,
+    "finest": 0.03,
+}

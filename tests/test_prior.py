@@ -115,7 +115,13 @@ def test_learning_is_seeded_free_of_units_and_reads_from_disk(store):
 
 def test_prior_survives_files_pickles_and_copies(tmp_path):
     prior, op = blob_prior(), odl.IdentityOperator(blob_prior().space)
-    weights = {"patch": 1, "mix": (1, 1, 1), "gaussian": 0.1, "momentum": 0.9}
+    weights = {
+        "patch": 1,
+        "mix": (1, 1, 1),
+        "gaussian": 0.1,
+        "momentum": 0.9,
+        "finest": 0.03,
+    }
     dd.save(prior, tmp_path / "prior.npz")
     twins = (
         dd.load(tmp_path / "prior.npz"),

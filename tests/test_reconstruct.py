@@ -52,7 +52,7 @@ def test_prior_beats_total_variation_which_beats_landweber():
 
 def test_weights_are_chosen_once_and_can_be_overridden():
     op, calls = Counted(odl.IdentityOperator(LIMITED.domain)), []
-    fixed = {"mix": (1, 0, 0), "patch": 3.0, "gaussian": 0}
+    fixed = {"mix": (1, 0, 0), "patch": 3.0, "gaussian": 0, "finest": 0.03}
     for seed in 0, 1:
         op.calls.update(forward=0)
         data = with_noise(TRUTH, 0.2, seed)[0]

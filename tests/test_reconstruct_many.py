@@ -87,7 +87,8 @@ def test_weights_are_chosen_once_and_travel_with_the_plan(monkeypatch):
             return future
 
     results = many(
-        executor=Inline(), weights={"mix": (1, 0, 0), "patch": 1, "gaussian": 0}
+        executor=Inline(),
+        weights={"mix": (1, 0, 0), "patch": 1, "gaussian": 0, "finest": 0.03},
     )
     assert len(calls) == 1 and all(result.parameters["fits_data"] for result in results)
     assert Inline.parcels == [True, False, False, True]

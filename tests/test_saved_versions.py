@@ -16,7 +16,13 @@ RANGE = odl.ProductSpace(odl.rn(4, weighting=np.arange(1.0, 5)), DOMAIN)
 INPUTS = np.array([[1.0, 0, 2, 0], [0, 1, 1, 3]])
 OUTPUTS = [RANGE.element([u[::-1].copy(), 2 * u]) for u in INPUTS]
 SIGNALS = np.clip(np.arange(12) - np.linspace(2, 9, 12)[:, None], 0, 1)
-WEIGHTS = {"patch": 1, "mix": (1, 1, 1), "gaussian": 0.1, "momentum": 0.9}
+WEIGHTS = {
+    "patch": 1,
+    "mix": (1, 1, 1),
+    "gaussian": 0.1,
+    "momentum": 0.9,
+    "finest": 0.03,
+}
 
 
 def short_run(niter, **options):

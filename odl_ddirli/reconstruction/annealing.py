@@ -9,17 +9,18 @@ import numpy as np
 
 from odl_ddirli.learning.prior import Prior
 from odl_ddirli.reconstruction.weights import Weights
-from odl_ddirli.solvers.penalties import Force
+from odl_ddirli.solvers.penalties import Force, Penalty
 from odl_ddirli.solvers.state import State
 
 _GAUSSIAN_STEPS, _RENEW_EVERY, _STEPS_PER_LEVEL = 160, 8, 40
-# The denoiser's levels, as fractions of the images' range.
-LEVELS = tuple(np.geomspace(0.25, 0.03, 11).tolist())
-SETTLES_FROM = _GAUSSIAN_STEPS + _STEPS_PER_LEVEL * len(LEVELS)
+# The denoiser's first level, as a fraction of the images' range, and how many it has.
+_COARSEST, _LEVELS = 0.25, 11
+SETTLES_FROM = _GAUSSIAN_STEPS + _STEPS_PER_LEVEL * _LEVELS
 MAX_STEPS = SETTLES_FROM + 96
 # With little noise the prior is so weak against ‖F′‖² that it would never reach what
 # the data do not see. Until the last level, it gets at least this share.
 _LEAST_PULL = 1e-3
+_WEAK_GAUSSIAN = 0.1
 
 
 class Annealing:
@@ -32,6 +33,7 @@ class Annealing:
         self._scale = gain * prior.scale
         self._offset = (gain * prior.offset)[:, None]
         self._variance = variance / self._scale**2
+        self._levels = np.geomspace(_COARSEST, weights.finest, _LEVELS).tolist()
         self._reference = np.empty(0)
 
     def _normalized(self, point: np.ndarray) -> np.ndarray:
@@ -50,6 +52,14 @@ class Annealing:
             weight = self._weights.gaussian * self._variance
         else:
             return None
+        return self._gaussian_force(point, weight)
+
+    def weak_gaussian(self, share: np.ndarray) -> Penalty:
+        """The Gaussian alone, too weak to invent detail, times each ``share``."""
+        weight = _WEAK_GAUSSIAN * share * self._variance
+        return lambda state, point: self._gaussian_force(point, weight)
+
+    def _gaussian_force(self, point: np.ndarray, weight: np.ndarray) -> Force:
         model = self._prior._gaussian
         gradient = model.gradient(self._normalized(point))
         return gradient, weight * self._scale, model.precision_norm / self._scale
@@ -59,7 +69,8 @@ class Annealing:
         step = state.k - _GAUSSIAN_STEPS
         if step < 0 or not self._weights.patch:
             return None
-        level = LEVELS[min(step // _STEPS_PER_LEVEL, len(LEVELS) - 1)]
+        rung = min(step // _STEPS_PER_LEVEL, _LEVELS - 1)
+        level = self._levels[rung]
         if step % _RENEW_EVERY == 0:
             noise = self._noise(self._normalized(point), level, step)
             denoised = (point - self._scale[:, None] * noise).astype(point.dtype)
@@ -69,7 +80,7 @@ class Annealing:
             else:
                 self._reference += (denoised - self._reference) / (settled + 2)
         weight = self._weights.patch * self._variance / level**2
-        if level > LEVELS[-1]:
+        if rung < _LEVELS - 1:
             weight = np.maximum(weight, self._least_pull(state))
         return point - self._reference, weight, 1.0
 

@@ -19,7 +19,7 @@ from odl_ddirli.learning.prior import Prior
 from odl_ddirli.reconstruction.calibration import calibrate
 from odl_ddirli.reconstruction.runs import Runs
 from odl_ddirli.reconstruction.trust import trust_in
-from odl_ddirli.reconstruction.weights import Weights, checked_overrides
+from odl_ddirli.reconstruction.weights import Weights, checked_overrides, is_complete
 from odl_ddirli.solvers.noise import default_tau
 from odl_ddirli.solvers.result import Result, StopReason
 from odl_ddirli.tomo import precompute
@@ -156,9 +156,7 @@ class Plan:
         return 1.0 if 0.5 < gain < 2 or not gain > 0 else gain
 
     def _weights_for(self, scan: Scan) -> Weights:
-        if self._prior is None or self._fixed.keys() >= Weights().as_dict().keys() - {
-            "tv"
-        }:
+        if self._prior is None or is_complete(self._fixed):
             return Weights(**self._fixed)
         key = self.runs.fingerprint, scan.std, *sorted(self._fixed.items())
         with self._lock:
@@ -200,20 +198,7 @@ class Plan:
         if prior is None:
             results, trust = runs.with_tv(weights.tv, data, stds), np.zeros(len(data))
         else:
-            results = runs.with_prior(prior, weights, data, stds, gains)
-            trust = trust_in(prior, np.stack([result.x for result in results]), gains)
-            misfits = np.array([r.residuals[r.selected_iteration] for r in results])
-            doubted = np.flatnonzero((trust < 1) | (misfits > limits))
-            plain = (
-                runs.with_tv(weights.tv, data[doubted], stds[doubted])
-                if len(doubted)
-                else []
-            )
-            for row, without in zip(doubted.tolist(), plain, strict=True):
-                # If TV cannot fit the data either, the prior is not to blame.
-                if misfits[row] > max(limits[row], 1.1 * without.residuals[-1]):
-                    trust[row] = 0
-                results[row] = self._blend(results[row], without, trust[row], data[row])
+            results, trust = self._checked(prior, weights, data, stds, gains, limits)
         for index, result in enumerate(results):
             result.parameters.update(
                 noise_std=float(stds[index]),
@@ -230,6 +215,31 @@ class Plan:
                     prior_trust=float(trust[index]), prior_gain=float(gains[index])
                 )
         return list(map(_explained, results))
+
+    def _checked(
+        self,
+        prior: Prior,
+        weights: Weights,
+        data: np.ndarray,
+        stds: np.ndarray,
+        gains: np.ndarray,
+        limits: np.ndarray,
+    ) -> tuple[list[Result], np.ndarray]:
+        """Solve with the prior, and fall back as far as it is not to be trusted."""
+        results = self.runs.with_prior(prior, weights, data, stds, gains)
+        trust, shares = trust_in(prior, np.stack([r.x for r in results]), gains)
+        misfits = np.array([r.residuals[r.selected_iteration] for r in results])
+        rows = np.flatnonzero((trust < 1) | (misfits > limits)).tolist()
+        if not rows:
+            return results, trust
+        doubted = (values[rows] for values in (data, stds, gains, shares))
+        fallbacks = self.runs.without_patches(prior, weights, *doubted)
+        for row, fallback in zip(rows, fallbacks, strict=True):
+            # If the fallback cannot fit the data either, the prior is not to blame.
+            if misfits[row] > max(limits[row], 1.1 * fallback.residuals[-1]):
+                trust[row] = 0
+            results[row] = self._blend(results[row], fallback, trust[row], data[row])
+        return results, trust
 
     def _blend(
         self, learned: Result, plain: Result, trust: float, data: np.ndarray

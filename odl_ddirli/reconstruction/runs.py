@@ -26,7 +26,7 @@ from odl_ddirli.solvers.damping import Damping, learned_damping
 from odl_ddirli.solvers.descent import Descent
 from odl_ddirli.solvers.loop import Loop
 from odl_ddirli.solvers.noise import default_tau, unit_noise_level
-from odl_ddirli.solvers.penalties import Penalties, TotalVariation
+from odl_ddirli.solvers.penalties import Penalties, Penalty, TotalVariation
 from odl_ddirli.solvers.result import Result
 from odl_ddirli.solvers.state import State
 from odl_ddirli.solvers.steps import SafeStep
@@ -154,9 +154,33 @@ class Runs:
         rule = Stagnation(1e-4, patience=8, after=annealing.SETTLES_FROM)
         return self._run(state, terms, [rule], annealing.MAX_STEPS, weights.momentum)
 
-    def with_tv(self, weight: float, data: np.ndarray, std: np.ndarray) -> list[Result]:
+    def without_patches(
+        self,
+        prior: Prior,
+        weights: Weights,
+        data: np.ndarray,
+        std: np.ndarray,
+        gain: np.ndarray,
+        share: np.ndarray,
+    ) -> list[Result]:
+        """Total variation, with ``share`` of a weak pull by the prior's Gaussian."""
+        schedule = annealing.Annealing(prior, weights, self._variance(std), gain)
+        guess = (share * gain)[:, None] * prior._in_units(prior._gaussian.mean)
+        return self.with_tv(
+            weights.tv, data, std, guess, [schedule.weak_gaussian(share)]
+        )
+
+    def with_tv(
+        self,
+        weight: float,
+        data: np.ndarray,
+        std: np.ndarray,
+        guess: np.ndarray | None = None,
+        others: Sequence[Penalty] = (),
+    ) -> list[Result]:
         """The weight is relative to the deviation of the back-projected noise."""
-        start = self.start(self.domain.zeros(len(data)), data, std)
+        guess = self.domain.zeros(len(data)) if guess is None else guess
+        start = self.start(guess, data, std)
         linear = self
         if not self.is_linear:
             start = self._fit(start, data, self.constraint)[0].x[None]
@@ -172,7 +196,9 @@ class Runs:
         penalty = TotalVariation(self.domain.grids, alpha, 4 * axes * alpha / stiffness)
         rule = Stagnation(3e-5, patience=8, after=50)
         state = self._state(start, data)
-        return self._run(state, [Penalties([penalty])], [rule], _TV_STEPS, 0.985)
+        return self._run(
+            state, [Penalties([penalty, *others])], [rule], _TV_STEPS, 0.985
+        )
 
     @functools.cached_property
     def _squared_column_norm(self) -> float:

@@ -21,12 +21,13 @@ def _oddness(prior: Prior, rows: np.ndarray) -> np.ndarray:
     return np.sum(products, axis=2)
 
 
-def trust_in(prior: Prior, images: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    """Return a number from 0 to 1 for each row of ``images``."""
+def trust_in(
+    prior: Prior, images: np.ndarray, gain: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each row the trust, 0 to 1, in the whole prior and in its Gaussian."""
     rows = ((images / gain[:, None] - prior.offset) / prior.scale).astype(np.float32)
     usual = _oddness(prior, prior._held_out).max(axis=1, keepdims=True)
     gaussian, *patches = _oddness(prior, rows) / np.maximum(usual, 1e-12)
-    return np.minimum(
-        np.interp(gaussian, _GAUSSIAN_RAMP, (1, 0)),
-        np.interp(np.mean(patches, axis=0), _PATCH_RAMP, (1, 0)),
-    )
+    in_gaussian = np.interp(gaussian, _GAUSSIAN_RAMP, (1, 0))
+    in_patches = np.interp(np.mean(patches, axis=0), _PATCH_RAMP, (1, 0))
+    return np.minimum(in_gaussian, in_patches), in_gaussian

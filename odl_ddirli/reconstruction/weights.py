@@ -15,6 +15,7 @@ class Weights:
     mix: tuple[float, ...] = (0.0, 1.0, 0.0)
     gaussian: float = 0.03
     momentum: float = 0.97
+    finest: float = 0.03
     tv: float = 0.2
 
     def as_dict(self) -> dict[str, Any]:
@@ -25,6 +26,7 @@ class Weights:
 _LADDERS: dict[str, Sequence[Any]] = {
     "mix": [(1.0, 0.0, 0.0), (0.5, 0.5, 0.0), (0.0, 1.0, 0.0), (0.0, 0.5, 0.5)],
     "momentum": [0.97, 0.99],
+    "finest": [0.01, 0.03],
     "patch": [0.25, 0.5, 1.0, 2.0, 4.0, 8.0],
     "gaussian": [0.003, 0.03, 0.2, 1.0],
 }
@@ -43,7 +45,9 @@ def checked_overrides(weights: Any) -> dict[str, Any]:
     for name, value in weights.items():
         label = f"weights['{name}']"
         if name != "mix":
-            checked[name] = (positive if name == "tv" else non_negative)(value, label)
+            checked[name] = (positive if name in ("finest", "tv") else non_negative)(
+                value, label
+            )
         elif hasattr(value, "__len__") and len(value) == 3 and any(value):
             checked[name] = tuple(non_negative(share, label) for share in value)
         else:
@@ -54,6 +58,11 @@ def checked_overrides(weights: Any) -> dict[str, Any]:
     if checked.get("momentum", 0) >= 1:
         raise ValueError("`weights['momentum']` must be below 1; try 0.97")
     return checked
+
+
+def is_complete(fixed: Mapping[str, Any]) -> bool:
+    """Whether nothing is left to search for."""
+    return fixed.keys() >= _LADDERS.keys()
 
 
 def search(
