@@ -59,7 +59,7 @@ def reconstruct(
     -----
     The first call for a prior, an operator and a noise level chooses the weights, by
     reconstructing simulated data of held-out training images. It takes about as long
-    as ten later calls, which reuse the choice.
+    as twenty later calls, which reuse the choice.
     """
     plan = Plan(Request(op, prior, learned, noise_std, bounds, x0, weights))
     (result,) = plan.solve(plan.runs.range.row(rhs, "rhs")[None])
