@@ -2,7 +2,8 @@
 
 simulated  unseen heads, digits and phantoms
 measured   the HTC2022 scans, from 90° to 30°
-wrong      a prior of the wrong kind, and a lesion that no training image has
+wrong      a prior of the wrong kind
+lesion     a bright spot that no training image has
 time       learning, choosing the weights, and one slice
 
 The data folder holds ixi_t1_axial.npz, t10k-images-idx3-ubyte.gz and htc2022_128.npz;
@@ -231,37 +232,37 @@ class Benchmark:
         )
 
     def wrong(self) -> None:
-        rows, cases = [], list(CASES.items())[:5]
-        for name, (kind, _, angles, noise) in cases:
-            space = self.prior(kind, None).space
-            truth = odl.phantom.shepp_logan(space, modified=True).asarray()[None]
+        rows = []
+        for name, (kind, _, angles, noise) in list(CASES.items())[:5]:
+            prior = self.prior(kind, None)
+            size = prior.space.shape[0]
+            sharp, fine = (
+                odl.phantom.shepp_logan(image_space(n), modified=True).asarray()
+                for n in (size, 8 * size)
+            )
+            truth = np.array([sharp, fine.reshape(size, 8, size, 8).mean(axis=(1, 3))])
             ray, data, std = self.scan(truth, angles, noise)
 
-            def loss(_: int, image: np.ndarray, truth: np.ndarray = truth) -> float:
-                return relative_error(image, truth[0])
+            def loss(index: int, image: np.ndarray, truth: np.ndarray = truth) -> float:
+                return relative_error(image, truth[index])
 
-            ours, (result,) = self.ours(ray, data, self.prior(kind, None), std)
+            ours, results = self.ours(ray, data, prior, std)
             plain = peers.best_landweber(ray, data, loss, None, self.steps)
-            errors = [f"{loss(0, stack[0]):.3f}" for stack in (plain, ours)]
-            facts = result.parameters
-            rows.append(
-                [name, *errors, f"{facts['prior_trust']:.2f}", facts["fits_data"]]
-            )
-        header = [
-            "prior and scan",
-            "Landweber",
-            "ours",
-            "trust in the prior",
-            "fits the data",
-        ]
+            for index, phantom in enumerate(["sharp", "averaged"]):
+                errors = [f"{loss(index, s[index]):.3f}" for s in (plain, ours)]
+                facts = results[index].parameters
+                verdict = f"{facts['prior_trust']:.2f}", facts["fits_data"]
+                rows.append([name, phantom, *errors, *verdict])
+        header = ["prior and scan", "phantom", "Landweber", "ours", "trust", "fits"]
         self.page.table("Shepp–Logan with the wrong prior", header, rows)
 
+    def lesion(self) -> None:
         rows, healthy = [], self.images("ixi")[1][:4]
         lesion = (
             np.hypot(*(np.mgrid[:128, :128] - np.array([74, 54])[:, None, None])) <= 2.5
         )
         truth = np.concatenate([healthy + 0.5 * lesion, healthy]).astype("float32")
-        for name, (_, _, angles, noise) in cases[:2]:
+        for name, (_, _, angles, noise) in list(CASES.items())[:2]:
             ray, data, std = self.scan(truth, angles, noise)
             tv = peers.best_tv(
                 ray, data, lambda i, x: relative_error(x, truth[i]), std, self.tv_steps
@@ -321,7 +322,7 @@ def matthews(found: np.ndarray, truth: np.ndarray) -> float:
 
 
 def main() -> None:
-    sections = ["simulated", "measured", "wrong", "time"]
+    sections = ["simulated", "measured", "wrong", "lesion", "time"]
     parser = argument_parser(__doc__)
     parser.add_argument("data", type=Path, nargs="?", help="the data folder")
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)

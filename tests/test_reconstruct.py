@@ -229,3 +229,19 @@ def test_noise_estimate_ignores_masked_data_and_offsets():
     ):
         estimate = dd.reconstruct(op, data).parameters["noise_std"]
         assert estimate == pytest.approx(0.1, rel=0.25)
+
+
+def test_wrong_prior_is_noticed_on_a_faint_object():
+    radius = np.hypot(*(np.mgrid[:16, :16] - 7.5))
+    truth = LIMITED.domain.element(0.2 * (radius < 7) + 0.3 * (abs(radius - 6.3) < 0.7))
+    data, std = with_noise(LIMITED(truth), 0.02)
+    with pytest.warns(dd.SolverWarning, match="unlike the prior"):
+        result = dd.reconstruct(
+            LIMITED,
+            data,
+            blob_prior(),
+            noise_std=std,
+            bounds=(0, None),
+            weights=WEIGHTS,
+        )
+    assert error(result.x, truth) <= best_landweber(LIMITED, data, truth)

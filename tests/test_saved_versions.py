@@ -63,7 +63,7 @@ def test_prior(folder):
     result = dd.reconstruct(
         op, SIGNALS[5] + noise, prior, noise_std=0.1, weights=WEIGHTS
     )
-    assert result.parameters["prior_trust"] == 1
+    assert result.parameters["prior_trust"] > 0.9
     assert np.linalg.norm(entries(result.x) - SIGNALS[5]) < 0.7 * np.linalg.norm(noise)
 
 

@@ -18,7 +18,7 @@ from odl_ddirli._threads import serial_blas
 from odl_ddirli.learning.prior import Prior
 from odl_ddirli.reconstruction.calibration import calibrate
 from odl_ddirli.reconstruction.runs import Runs
-from odl_ddirli.reconstruction.trust import trust_in
+from odl_ddirli.reconstruction.trust import brightness, trust_in
 from odl_ddirli.reconstruction.weights import Weights, checked_overrides, is_complete
 from odl_ddirli.solvers.noise import default_tau
 from odl_ddirli.solvers.result import Result, StopReason
@@ -72,12 +72,6 @@ def _fast(op: Any) -> Any:
 
 def _rounded(value: float, factor: float, unit: float = 1.0) -> float:
     return unit * factor ** round(math.log(value / unit, factor))
-
-
-def _brightness(images: np.ndarray) -> float:
-    """Return the typical value of the bright parts, however large they are."""
-    sizes = abs(images.astype(float))
-    return float((sizes**3).sum() / max((sizes**2).sum(), np.finfo(float).tiny))
 
 
 class Plan:
@@ -151,8 +145,8 @@ class Plan:
         """Tell other units from a small or large object, by a look without prior."""
         assert self._prior is not None
         (pilot,) = self.runs.with_tv(Weights.tv, data[None], np.array([std]))
-        usual = _brightness(self._prior._in_units(self._prior._held_out))
-        gain = _brightness(pilot.x) / usual
+        usual = self._prior._in_units(self._prior._held_out).reshape(1, -1)
+        gain = float(brightness(pilot.x[None])[0] / brightness(usual)[0])
         return 1.0 if 0.5 < gain < 2 or not gain > 0 else gain
 
     def _weights_for(self, scan: Scan) -> Weights:

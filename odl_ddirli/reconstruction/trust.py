@@ -1,24 +1,40 @@
 """Whether a reconstruction is the kind of image that its prior has seen.
 
-A wrong prior can fit the data and still invent what they do not show. But it cannot
-make the result look like its training images at the same time.
+A wrong prior can fit the data and still invent what they do not show. But it can
+seldom make the result look like its training images at the same time. Each sign of
+that is measured in multiples of the most unusual held-out image.
 """
 
 import numpy as np
 
 from odl_ddirli.learning.prior import Prior
 
-# Trust falls from 1 to 0 between these multiples of the most unusual held-out image.
-_PATCH_RAMP, _GAUSSIAN_RAMP = (1.4, 1.9), (3.0, 6.0)
-_MEDIUM_PATCHES, _LEVELS = 1, (0.1, 0.25)
+# Trust falls from 1 to 0 as a sign goes from the first number to the second.
+_ODD_PATCHES, _ODD_WHOLE, _SMEARED = (1.4, 1.9), (1.5, 2.5), (0.2, 0.4)
+_VERY_ODD_WHOLE = (3.0, 6.0)
+_SMALL, _MEDIUM = 0, 1
+_TINY = 1e-12
+
+
+def brightness(rows: np.ndarray) -> np.ndarray:
+    """Return the typical value of each row's bright parts, however large they are."""
+    sizes = abs(rows.astype(float))
+    return (sizes**3).sum(axis=1) / np.maximum((sizes**2).sum(axis=1), 1e-300)
 
 
 def _oddness(prior: Prior, rows: np.ndarray) -> np.ndarray:
-    """Return the squared Mahalanobis distance, and the noise found at each level."""
+    """Return the squared Mahalanobis distance, and the noise that denoisers find."""
+
+    def noise(patches: int, level: float) -> np.ndarray:
+        return (prior._denoiser(patches, level).noise(rows, 0) ** 2).sum(axis=1)
+
     gaussian = prior._gaussian
-    found = [prior._denoiser(_MEDIUM_PATCHES, s).noise(rows, 0) for s in _LEVELS]
-    products = [(rows - gaussian.mean) * gaussian.gradient(rows), *np.square(found)]
-    return np.sum(products, axis=2)
+    whole = ((rows - gaussian.mean) * gaussian.gradient(rows)).sum(axis=1)
+    # The floor keeps blank images from being judged by their rounding.
+    floor = 0.05 * (prior._held_out**2).sum(axis=1).mean() + _TINY
+    energy = np.maximum((rows**2).sum(axis=1), floor)
+    fine = noise(_SMALL, 0.1) / energy
+    return np.array([whole, fine, noise(_MEDIUM, 0.1), noise(_MEDIUM, 0.25)])
 
 
 def trust_in(
@@ -27,7 +43,14 @@ def trust_in(
     """Return for each row the trust, 0 to 1, in the whole prior and in its Gaussian."""
     rows = ((images / gain[:, None] - prior.offset) / prior.scale).astype(np.float32)
     usual = _oddness(prior, prior._held_out).max(axis=1, keepdims=True)
-    gaussian, *patches = _oddness(prior, rows) / np.maximum(usual, 1e-12)
-    in_gaussian = np.interp(gaussian, _GAUSSIAN_RAMP, (1, 0))
-    in_patches = np.interp(np.mean(patches, axis=0), _PATCH_RAMP, (1, 0))
-    return np.minimum(in_gaussian, in_patches), in_gaussian
+    whole, fine, *medium = _oddness(prior, rows) / np.maximum(usual, _TINY)
+    # A faint object is odd by no absolute measure. But a prior that cannot explain it
+    # leaves a smear, which is both fainter than usual and rough for its size.
+    faintness = 1 - brightness(rows) / (np.median(brightness(prior._held_out)) + _TINY)
+    signs = [
+        (np.mean(medium, axis=0), _ODD_PATCHES),
+        (whole, _ODD_WHOLE),
+        (fine * faintness, _SMEARED),
+    ]
+    trust = np.min([np.interp(sign, ramp, (1, 0)) for sign, ramp in signs], axis=0)
+    return trust, np.interp(whole, _VERY_ODD_WHOLE, (1, 0))
