@@ -21,9 +21,8 @@ def release_pages(array: Any) -> None:
 
 def _is_one_sample(source: Any, layout: Layout) -> bool:
     if is_element(source):
-        return Layout(source.space).size == layout.size and (
-            Layout(source.space).shape == layout.shape
-        )
+        own = Layout(source.space)
+        return (own.size, own.shape) == (layout.size, layout.shape)
     if hasattr(source, "shape"):
         return tuple(source.shape) == layout.shape
     try:
@@ -84,9 +83,7 @@ class Stack:
     def __len__(self) -> int:
         return self._count
 
-    def read(
-        self, start: int, stop: int, *, dtype: Any = None, finite: bool = True
-    ) -> np.ndarray:
+    def read(self, start: int, stop: int, *, dtype: Any = None) -> np.ndarray:
         """Return a copy of the samples ``start:stop`` as rows."""
         stop = min(stop, self._count)
         if self._is_array:
@@ -95,7 +92,7 @@ class Stack:
             values = np.stack([self._entries(index) for index in range(start, stop)])
         rows = self.layout.cast(values, self.name, finite=False, dtype=dtype)
         release_pages(self._source)
-        if finite and not (good := np.isfinite(rows).all(axis=1)).all():
+        if not (good := np.isfinite(rows).all(axis=1)).all():
             raise ValueError(
                 f"`{self.name}[{start + int(np.argmin(good))}]` holds NaN or "
                 "infinity; replace those entries or leave the sample out"

@@ -8,8 +8,9 @@ import numpy as np
 
 from odl_ddirli._threads import limit_threads, serial_blas, thread_count
 from odl_ddirli.learning.prior import Prior
-from odl_ddirli.reconstruction.runs import Runs, white_noise
+from odl_ddirli.reconstruction.runs import Runs, solutions
 from odl_ddirli.reconstruction.weights import Weights, search
+from odl_ddirli.solvers.noise import white_noise
 
 # Operators without a batch kernel cost in full for each image.
 _IMAGES_IF_SLOW = 4
@@ -33,7 +34,7 @@ def calibrate(
         for images, data in zip(batches, scans, strict=True):
             ones = np.ones(len(data))
             results = runs.with_prior(prior, weights, data, std * ones, ones)
-            total += runs.domain.norm(images - [result.x for result in results]).sum()
+            total += runs.domain.norm(images - solutions(results)).sum()
         return total
 
     def error_on_one_thread(weights: Weights) -> float:

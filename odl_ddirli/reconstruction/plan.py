@@ -17,7 +17,7 @@ from odl_ddirli._layout import Layout
 from odl_ddirli._threads import serial_blas
 from odl_ddirli.learning.prior import Prior
 from odl_ddirli.reconstruction.calibration import calibrate
-from odl_ddirli.reconstruction.runs import Runs
+from odl_ddirli.reconstruction.runs import Runs, solutions
 from odl_ddirli.reconstruction.trust import brightness, trust_in
 from odl_ddirli.reconstruction.weights import Weights, checked_overrides, is_complete
 from odl_ddirli.solvers.noise import default_tau
@@ -63,14 +63,19 @@ def _fast(op: Any) -> Any:
             f"`op` must be an odl.Operator, got {type(op).__name__}; wrap a matrix in "
             "odl.MatrixOperator, and a list in odl.BroadcastOperator"
         )
+    # An operator with an equality of its own may not be hashable.
     if type(op).__eq__ is not object.__eq__:
         return precompute(op)
-    if (fast := _fast_operators.get(op)) is None and (fast := precompute(op)) is not op:
+    if op in _fast_operators:
+        return _fast_operators[op]
+    fast = precompute(op)
+    # An entry that refers to its own key would never be forgotten.
+    if fast is not op:
         _fast_operators[op] = fast
     return fast
 
 
-def _rounded(value: float, factor: float, unit: float = 1.0) -> float:
+def _rounded(value: float, factor: float, unit: float) -> float:
     return unit * factor ** round(math.log(value / unit, factor))
 
 
@@ -101,7 +106,8 @@ class Plan:
     @functools.cached_property
     def fingerprint(self) -> str:
         """The same for all requests that give the same results."""
-        prior, facts = self._prior, list[Any]([self._std, sorted(self._fixed.items())])
+        prior = self._prior
+        facts: list[Any] = [self._std, sorted(self._fixed.items())]
         if prior is not None:
             facts += [prior.offset, prior.scale, prior._gaussian.correction]
         return digest(self.runs.fingerprint, *facts)
@@ -190,7 +196,7 @@ class Plan:
         tau = default_tau(runs.range) + _FIT_MARGIN
         limits = tau * runs.unit_noise * stds
         if prior is None:
-            results, trust = runs.with_tv(weights.tv, data, stds), np.zeros(len(data))
+            results = runs.with_tv(weights.tv, data, stds)
         else:
             results, trust = self._checked(prior, weights, data, stds, gains, limits)
         for index, result in enumerate(results):
@@ -221,7 +227,7 @@ class Plan:
     ) -> tuple[list[Result], np.ndarray]:
         """Solve with the prior, and fall back as far as it is not to be trusted."""
         results = self.runs.with_prior(prior, weights, data, stds, gains)
-        trust, shares = trust_in(prior, np.stack([r.x for r in results]), gains)
+        trust, shares = trust_in(prior, solutions(results), gains)
         misfits = np.array([r.residuals[r.selected_iteration] for r in results])
         rows = np.flatnonzero((trust < 1) | (misfits > limits)).tolist()
         if not rows:

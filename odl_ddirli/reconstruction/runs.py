@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from odl_ddirli._digest import digest
-from odl_ddirli._layout import Layout
 from odl_ddirli._model import (
     Model,
     RescaledAdjoint,
@@ -25,7 +24,7 @@ from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Damping, learned_damping
 from odl_ddirli.solvers.descent import Descent
 from odl_ddirli.solvers.loop import Loop
-from odl_ddirli.solvers.noise import default_tau, unit_noise_level
+from odl_ddirli.solvers.noise import default_tau, unit_noise_level, white_noise
 from odl_ddirli.solvers.penalties import Penalties, Penalty, TotalVariation
 from odl_ddirli.solvers.result import Result
 from odl_ddirli.solvers.state import State
@@ -40,7 +39,7 @@ from odl_ddirli.solvers.stopping import (
 _FIT_STEPS, _LEARNED_STEPS, _TV_STEPS = 200, 300, 1500
 
 
-def _rows(results: Sequence[Result]) -> np.ndarray:
+def solutions(results: Sequence[Result]) -> np.ndarray:
     return np.stack([result.x for result in results])
 
 
@@ -118,7 +117,7 @@ class Runs:
             state = self._state(guess, data)
             term = learned_damping(self._learned, None, state)
             rule = Discrepancy(default_tau(self.range) * self.unit_noise * std)
-            return _rows(self._run(state, [term], [rule], _LEARNED_STEPS, False))
+            return solutions(self._run(state, [term], [rule], _LEARNED_STEPS, False))
         return guess if self.is_linear else self._movable(guess, data)
 
     def _movable(self, guess: np.ndarray, data: np.ndarray) -> np.ndarray:
@@ -251,8 +250,3 @@ class Runs:
                 for i, row in enumerate(data)
             ]
         )
-
-
-def white_noise(layout: Layout, count: int, seed: int) -> np.ndarray:
-    noise = np.random.default_rng(seed).standard_normal((count, layout.size))
-    return (noise / math.sqrt(layout.reals_per_entry)).astype(layout.dtype)

@@ -214,14 +214,13 @@ class FactoredDamping(LearnedDamping):
     def __init__(self, learned: Any, lam: Any, state: State) -> None:
         super().__init__(learned, lam, state)
         self._values, self._right = learned.singular_values, learned.right_vectors
-        left, dtype = learned.left_vectors, self._values.dtype
+        left = learned.left_vectors
         weighted = state.data * state.range.diagonal_weights("op.range")
         self._target = weighted.astype(left.dtype) @ left.T
         self._unreachable = state.range.norm(state.data - self._target @ left) ** 2
         weights = self._model.domain.diagonal_weights("op.domain")
         self._weights = weights.astype(self._point.dtype)
-        top = self._values[0] if len(self._values) else dtype.type(0)
-        self._top = np.full(len(state.x), float(top) ** 2)
+        self._top = np.full(len(state.x), learned.norm() ** 2)
 
     def _compute_pull(self, state: State) -> np.ndarray:
         self._point *= self._weights

@@ -12,13 +12,18 @@ from odl_ddirli.solvers.state import Norm, apply_norm
 _DRAWS = 16
 
 
+def white_noise(layout: Layout, count: int, seed: int, dtype: Any = None) -> np.ndarray:
+    """Return rows of noise with deviation 1 per sample, real or complex."""
+    noise = np.random.default_rng(seed).standard_normal((count, layout.size))
+    return (noise / math.sqrt(layout.reals_per_entry)).astype(dtype or layout.dtype)
+
+
 def unit_noise_level(layout: Layout, norm: Norm | None = None) -> float:
     """Return the root mean square norm of white noise of deviation 1 per sample."""
     if norm is None and layout.weights is not None:
         total = float(layout.diagonal_weights("op.range").sum())
         return math.sqrt(total / layout.reals_per_entry)
-    noise = np.random.default_rng(0).standard_normal((_DRAWS, layout.size))
-    noise /= math.sqrt(layout.reals_per_entry)
+    noise = white_noise(layout, _DRAWS, seed=0, dtype=float)
     sizes = layout.norm(noise) if norm is None else apply_norm(norm, layout, noise)
     return math.sqrt(np.mean(sizes**2))
 
