@@ -14,7 +14,7 @@ import numpy as np
 import odl
 
 from odl_ddirli import ray_transform
-from odl_ddirli._compat import tomo as tomo
+from odl_ddirli.core.compat import tomo as tomo
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:

@@ -36,7 +36,7 @@ from _shared import (
 )
 
 import odl_ddirli as dd
-from odl_ddirli._threads import thread_count
+from odl_ddirli.core.threads import thread_count
 
 PAIRS, BATCH, MAX_STEPS = 50, 16, 2000
 

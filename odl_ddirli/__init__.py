@@ -1,11 +1,11 @@
 """Data-driven iteratively regularized Landweber iteration for ODL."""
 
-from odl_ddirli.files import load, save
-from odl_ddirli.images import load_images
+from odl_ddirli.io.files import load, save
+from odl_ddirli.io.images import load_images
 from odl_ddirli.learning.kernel import KernelOperator, learn_kernel_operator
 from odl_ddirli.learning.low_rank import LearnedOperator, learn_operator
-from odl_ddirli.learning.prior import Prior, learn_prior
 from odl_ddirli.plots import plot_diagnostics, plot_reconstructions
+from odl_ddirli.priors.prior import Prior, learn_prior
 from odl_ddirli.reconstruction.many import reconstruct_many
 from odl_ddirli.reconstruction.single import reconstruct
 from odl_ddirli.solvers.damping import CappedLambda, RelativeLambda

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from ._atomic import atomic_path
-from ._compat import to_numpy
-from ._extras import import_extra
+from odl_ddirli.core.atomic import atomic_path
+from odl_ddirli.core.compat import to_numpy
+from odl_ddirli.core.extras import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

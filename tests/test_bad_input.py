@@ -8,7 +8,7 @@ import pytest
 from problems import Counted, blobs, blur, entries, error, scan
 
 import odl_ddirli as dd
-from odl_ddirli._compat import IS_ODL_1, tomo
+from odl_ddirli.core.compat import IS_ODL_1, tomo
 
 OP = scan(8, 6)
 IMAGES = blobs((8, 8), 4)
@@ -172,6 +172,6 @@ def test_no_steps():
 
 
 def test_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    with pytest.raises(ImportError, match=r"odl_ddirli\[progress\]"):
-        dd.landweber(OP, OP.domain.one(), SINOGRAMS[0], 1, progress=True)
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"odl_ddirli\[plots\]"):
+        dd.plot_reconstructions({"ones": np.ones((3, 3))})

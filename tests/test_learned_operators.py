@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from problems import OPERATORS, blobs, entries, error, problem, random_element, scan
 
 import odl_ddirli as dd
-from odl_ddirli import _stack
+from odl_ddirli.core import stack as _stack
 
 LEARNERS = [dd.learn_operator, dd.learn_kernel_operator]
 

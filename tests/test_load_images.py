@@ -18,7 +18,7 @@ from hypothesis.extra import numpy as hnp
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from odl_ddirli.images import load_images
+from odl_ddirli.io.images import load_images
 
 STACK = np.random.default_rng(0).integers(0, 256, (5, 6, 7), dtype="u1")
 DEEP = np.random.default_rng(1).integers(0, 65536, (5, 6, 7), dtype="u2")

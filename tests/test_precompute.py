@@ -16,11 +16,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from odl_ddirli._compat import astra_geometries, tomo
-from odl_ddirli._threads import limit_threads
-from odl_ddirli.tomo import _matrix, _weights, precompute, ray_transform
+from odl_ddirli.core.compat import astra_geometries, tomo
+from odl_ddirli.core.pool import share
+from odl_ddirli.core.threads import limit_threads
+from odl_ddirli.tomo import matrix as _matrix
+from odl_ddirli.tomo import precompute, ray_transform
 from odl_ddirli.tomo import schlieren_operator as schlieren
-from odl_ddirli.tomo._pool import share
+from odl_ddirli.tomo import weights as _weights
 
 pytestmark = pytest.mark.filterwarnings("error:A ray transform stays")
 

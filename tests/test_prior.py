@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from problems import blob_prior, blobs, entries
 
 import odl_ddirli as dd
-from odl_ddirli._layout import Grid
-from odl_ddirli.learning import mixture
-from odl_ddirli.learning.patches import Denoiser, PatchMixture
+from odl_ddirli.core.layout import Grid
+from odl_ddirli.priors import mixture
+from odl_ddirli.priors.patches import Denoiser, PatchMixture
 from odl_ddirli.solvers.penalties import TotalVariation
 
 

@@ -15,7 +15,7 @@ import pytest
 from problems import WEIGHTS, Counted, blob_prior, blobs, error, scan
 
 import odl_ddirli as dd
-from odl_ddirli._compat import tomo
+from odl_ddirli.core.compat import tomo
 from odl_ddirli.reconstruction import plan, workers
 
 OP = scan(angles=12)

@@ -9,7 +9,7 @@ import pytest
 from problems import entries
 
 import odl_ddirli as dd
-from odl_ddirli._archive import VERSION
+from odl_ddirli.core.archive import VERSION
 
 DOMAIN = odl.uniform_discr(0, 2, 4, nodes_on_bdry=True)
 RANGE = odl.ProductSpace(odl.rn(4, weighting=np.arange(1.0, 5)), DOMAIN)

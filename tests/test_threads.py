@@ -4,7 +4,7 @@ import concurrent.futures as futures
 
 import threadpoolctl
 
-from odl_ddirli._threads import limit_threads, serial_blas, thread_count
+from odl_ddirli.core.threads import limit_threads, serial_blas, thread_count
 
 
 def limits():

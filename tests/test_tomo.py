@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from odl_ddirli._compat import tomo
+from odl_ddirli.core.compat import tomo
 from odl_ddirli.tomo import portable, precompute, ray_transform, schlieren_operator
 
 HALF_TURN = np.deg2rad(np.arange(0, 180, 6))

@@ -6,9 +6,9 @@ import numpy as np
 import odl
 import scipy.linalg
 
-from odl_ddirli._checks import non_negative, positive
-from odl_ddirli._layout import Layout
-from odl_ddirli._stack import training_pairs
+from odl_ddirli.core.checks import non_negative, positive
+from odl_ddirli.core.layout import Layout
+from odl_ddirli.core.stack import training_pairs
 
 MAX_PAIRS = 10_000
 

@@ -7,15 +7,16 @@ import numpy as np
 import odl
 import scipy.linalg
 
-from odl_ddirli._checks import non_negative, whole_number
-from odl_ddirli._layout import Layout
-from odl_ddirli._stack import Stack, training_pairs
+from odl_ddirli.core.checks import non_negative, whole_number
+from odl_ddirli.core.layout import Layout
+from odl_ddirli.core.model import BatchOperator
+from odl_ddirli.core.stack import Stack, training_pairs
 from odl_ddirli.learning.svd import row_space, thin_svd
 
 MAX_DENSE_BYTES = 2**29
 
 
-class LearnedOperator(odl.MatrixOperator):
+class LearnedOperator(odl.MatrixOperator, BatchOperator):
     """A matrix operator that stores factors, made by `learn_operator`.
 
     It maps ``domain`` to ``range`` whatever their shapes, and its adjoint is the

@@ -7,7 +7,7 @@ level the reference becomes a running mean, so that the iterate settles.
 
 import numpy as np
 
-from odl_ddirli.learning.prior import Prior
+from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction.weights import Weights
 from odl_ddirli.solvers.penalties import Force, Penalty
 from odl_ddirli.solvers.state import State

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli._digest import digest
-from odl_ddirli._progress import progress_bar
-from odl_ddirli._stack import Stack
-from odl_ddirli.learning.prior import Prior
+from odl_ddirli.core.fingerprint import digest
+from odl_ddirli.core.progress import showing, stage
+from odl_ddirli.core.stack import Stack
+from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction.output import Output
 from odl_ddirli.reconstruction.plan import Plan, Request, needs_attention
 from odl_ddirli.reconstruction.workers import (
@@ -89,7 +89,7 @@ def reconstruct_many(
     if progress is None:
         progress = importlib.util.find_spec("tqdm") is not None
 
-    with progress_bar(progress, total=len(slices), unit="slice") as advance:
+    with showing(progress), stage("Slices", len(slices), "slice") as advance:
         ledger = _Ledger(plan, slices, output, advance)
         batches = ledger.unfinished()
         if first := next(batches, None):

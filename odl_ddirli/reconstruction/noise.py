@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.special
 
-from odl_ddirli._layout import Layout
+from odl_ddirli.core.layout import Layout
 
 _ORDER = 3
 # Model error is smooth and acts alike on many samples, so it counts for more than

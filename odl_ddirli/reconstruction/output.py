@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli._archive import Arrays, read_archive, write_archive
-from odl_ddirli._digest import digest
-from odl_ddirli._layout import Layout
-from odl_ddirli._stack import release_pages
-from odl_ddirli.files import decode_result, encode_result
+from odl_ddirli.core.archive import Arrays, read_archive, write_archive
+from odl_ddirli.core.fingerprint import digest
+from odl_ddirli.core.layout import Layout
+from odl_ddirli.core.stack import release_pages
+from odl_ddirli.io.files import decode_result, encode_result
 from odl_ddirli.solvers.result import Result
 
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import odl
 
-from odl_ddirli._checks import non_negative
-from odl_ddirli._digest import digest
-from odl_ddirli._layout import Layout
-from odl_ddirli._threads import serial_blas
-from odl_ddirli.learning.prior import Prior
+from odl_ddirli.core.checks import non_negative
+from odl_ddirli.core.fingerprint import digest
+from odl_ddirli.core.layout import Layout
+from odl_ddirli.core.threads import serial_blas
+from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction.calibration import calibrate
 from odl_ddirli.reconstruction.runs import Runs, solutions
 from odl_ddirli.reconstruction.trust import brightness, trust_in

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli._digest import digest
-from odl_ddirli._model import (
+from odl_ddirli.core.fingerprint import digest
+from odl_ddirli.core.model import (
     Model,
     RescaledAdjoint,
     adjoint_factor,
@@ -16,7 +16,7 @@ from odl_ddirli._model import (
     power_start,
     squared_norm,
 )
-from odl_ddirli.learning.prior import Prior
+from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction import annealing
 from odl_ddirli.reconstruction.noise import effective_noise, roughness
 from odl_ddirli.reconstruction.weights import Weights

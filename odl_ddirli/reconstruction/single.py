@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from typing import Any
 
-from odl_ddirli.learning.prior import Prior
+from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction.plan import Plan, Request, needs_attention
 from odl_ddirli.solvers.result import Result, SolverWarning
 

@@ -7,7 +7,7 @@ that is measured in multiples of the most unusual held-out image.
 
 import numpy as np
 
-from odl_ddirli.learning.prior import Prior
+from odl_ddirli.priors.prior import Prior
 
 # Trust falls from 1 to 0 as a sign goes from the first number to the second.
 _ODD_PATCHES, _ODD_WHOLE, _SMEARED = (1.4, 1.9), (1.5, 2.5), (0.2, 0.4)

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from odl_ddirli._checks import non_negative, positive
+from odl_ddirli.core.checks import non_negative, positive
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli._extras import import_extra
-from odl_ddirli._threads import limit_threads, thread_count
+from odl_ddirli.core.extras import import_extra
+from odl_ddirli.core.threads import limit_threads, thread_count
 from odl_ddirli.reconstruction.plan import Plan, Request
 from odl_ddirli.solvers.result import Result, StopReason
 from odl_ddirli.tomo import portable

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli._archive import read_archive, write_archive
-from odl_ddirli._checks import whole_number
-from odl_ddirli._digest import digest
+from odl_ddirli.core.archive import read_archive, write_archive
+from odl_ddirli.core.checks import whole_number
+from odl_ddirli.core.fingerprint import digest
 from odl_ddirli.solvers.loop import Loop
 
 _FIELDS = (

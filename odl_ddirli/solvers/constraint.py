@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli._checks import optional_function
-from odl_ddirli._layout import Layout, is_element
+from odl_ddirli.core.checks import optional_function
+from odl_ddirli.core.layout import Layout, is_element
 
 
 def _limit(value: Any, default: float, layout: Layout) -> Any:

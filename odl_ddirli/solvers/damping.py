@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli._checks import non_negative, optional_function, positive
-from odl_ddirli._layout import Layout
-from odl_ddirli._model import model_of, power_start, squared_norm
+from odl_ddirli.core.checks import non_negative, optional_function, positive
+from odl_ddirli.core.layout import Layout
+from odl_ddirli.core.model import model_of, power_start, squared_norm
 from odl_ddirli.solvers.state import Memory, Norm, State, add_scaled, apply_norm
 from odl_ddirli.solvers.steps import ratio
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from odl_ddirli._model import Model
+from odl_ddirli.core.model import Model
 from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Damping
 from odl_ddirli.solvers.state import Memory, State, add_scaled

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import odl
 
-from odl_ddirli._checks import optional_function, positive, whole_number
-from odl_ddirli._compat import to_numpy
-from odl_ddirli._layout import Layout, is_element, leaves
-from odl_ddirli._model import Model, model_of
-from odl_ddirli._progress import progress_bar
-from odl_ddirli._threads import serial_blas
+from odl_ddirli.core.checks import optional_function, positive, whole_number
+from odl_ddirli.core.compat import to_numpy
+from odl_ddirli.core.layout import Layout, is_element, leaves
+from odl_ddirli.core.model import Model, model_of
+from odl_ddirli.core.progress import showing, stage
+from odl_ddirli.core.threads import serial_blas
 from odl_ddirli.solvers.checkpoint import Checkpoint
 from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Damping
@@ -170,7 +170,7 @@ def _run_in_place(
             checkpoint.save()
         advance(1, f"residual={state.history['residuals'][-1][0]:.4g}")
 
-    with progress_bar(progress, total=niter, initial=state.k, unit="step") as advance:
+    with showing(progress), stage("Iterating", niter, done=state.k) as advance:
         (result,) = loop.run(niter, after_step)
     publish(result.x)
     return result

@@ -5,7 +5,7 @@ from typing import Any
 
 import odl
 
-from odl_ddirli._stack import Stack
+from odl_ddirli.core.stack import Stack
 from odl_ddirli.solvers.damping import (
     CappedLambda,
     Damping,

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli._checks import non_negative, positive
-from odl_ddirli._layout import Layout
+from odl_ddirli.core.checks import non_negative, positive
+from odl_ddirli.core.layout import Layout
 from odl_ddirli.solvers.state import Norm, apply_norm
 
 _DRAWS = 16

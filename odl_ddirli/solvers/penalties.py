@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from odl_ddirli._layout import Grid
+from odl_ddirli.core.layout import Grid
 from odl_ddirli.solvers.damping import Damping
 from odl_ddirli.solvers.state import State, add_scaled
 from odl_ddirli.solvers.steps import ratio

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli._checks import non_negative
-from odl_ddirli._layout import Layout
+from odl_ddirli.core.checks import non_negative
+from odl_ddirli.core.layout import Layout
 
 Norm = Callable[[Any], float]
 Memory = dict[str, np.ndarray]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from odl_ddirli._model import power_start, squared_norm
+from odl_ddirli.core.model import power_start, squared_norm
 from odl_ddirli.solvers.state import Memory, State
 
 if TYPE_CHECKING:

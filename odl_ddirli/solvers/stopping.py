@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 import scipy.fft
 
-from odl_ddirli._checks import positive, whole_number
-from odl_ddirli._layout import Grid
+from odl_ddirli.core.checks import positive, whole_number
+from odl_ddirli.core.layout import Grid
 from odl_ddirli.solvers.result import StopReason
 from odl_ddirli.solvers.state import Memory, State
 

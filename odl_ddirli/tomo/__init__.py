@@ -1,8 +1,8 @@
 """Ray transforms, the Schlieren operator and the precomputed projector."""
 
-from odl_ddirli.tomo._geometry import ray_transform
-from odl_ddirli.tomo._portable import portable as portable
-from odl_ddirli.tomo._precompute import precompute
-from odl_ddirli.tomo._schlieren import schlieren_operator
+from odl_ddirli.tomo.acceleration import precompute
+from odl_ddirli.tomo.geometry import ray_transform
+from odl_ddirli.tomo.pickling import portable as portable
+from odl_ddirli.tomo.schlieren import schlieren_operator
 
 __all__ = ["precompute", "ray_transform", "schlieren_operator"]

@@ -1,0 +1,1 @@
+"""Elements as rows, operators on rows, checks, archives and threads."""

@@ -1,0 +1,307 @@
+"""Conversion between ODL elements and flat real arrays.
+
+Inside the package an element is one *row*: the entries of all its parts, one after
+another, with complex numbers as (real, imaginary) pairs. A batch is a 2-D array of
+rows. Product, complex and weighted spaces thus need no code of their own elsewhere.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import odl
+
+from odl_ddirli.core.compat import to_numpy
+
+# Sums of single-precision squares outside this range have lost their digits.
+_SAFE_SUMS = (1e-25, 1e35)
+
+
+class Grid(NamedTuple):
+    """A stretch of a row that is an array, and the axes that run through space."""
+
+    entries: slice
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+
+
+def is_element(value: Any) -> bool:
+    return isinstance(getattr(value, "space", None), odl.LinearSpace)
+
+
+def leaves(tree: Any) -> Iterator[Any]:
+    """Yield the tensor parts of a possibly nested product space or element."""
+    if isinstance(getattr(tree, "space", tree), odl.ProductSpace):
+        for part in tree:
+            yield from leaves(part)
+    else:
+        yield tree
+
+
+def own_weight(space: Any) -> Any:
+    """Return the constant or array in ``space.weighting``; None for other kinds."""
+    weight = getattr(space.weighting, "const", None)
+    return getattr(space.weighting, "array", None) if weight is None else weight
+
+
+def _leaf_weights(space: Any) -> Iterator[Any]:
+    """Yield the weights of `space.inner` for each tensor part; None if not diagonal."""
+    weight = own_weight(space)
+    if isinstance(space, odl.ProductSpace):
+        for index, part in enumerate(space):
+            for inner in _leaf_weights(part):
+                if weight is None or inner is None:
+                    yield None
+                else:
+                    yield inner * float(weight[index] if np.ndim(weight) else weight)
+        return
+    if weight is not None and np.ndim(weight):
+        weight = np.asarray(weight).real.astype(float)
+    scales_edges = getattr(space, "is_uniform", False) and (
+        not space.is_uniformly_weighted
+    )
+    if weight is not None and scales_edges:
+        weight = weight * np.ones(space.shape)
+        for axis, fractions in enumerate(space.partition.boundary_cell_fractions):
+            for edge, fraction in zip((0, -1), fractions, strict=True):
+                if not np.isclose(fraction, 1):
+                    np.moveaxis(weight, axis, 0)[edge] *= fraction
+    yield weight
+
+
+def _same_partition(first: Any, second: Any) -> bool:
+    """Compare two parts' grids; a part without a grid matches any."""
+    if not (hasattr(first, "partition") and hasattr(second, "partition")):
+        return True
+    tolerance = 1e-6 * float(np.max(first.partition.extent))
+    return first is second or first.partition.approx_equals(second.partition, tolerance)
+
+
+class Layout:
+    """How the elements of one space map to rows."""
+
+    def __init__(self, space: Any, name: str = "space") -> None:
+        self.space = space
+        self.parts = list(leaves(space))
+        if not self.parts or not all(
+            isinstance(part, odl.LinearSpace)
+            and hasattr(part, "dtype")
+            and np.dtype(part.dtype).kind in "fc"
+            for part in self.parts
+        ):
+            raise TypeError(
+                f"`{name}` must be an ODL space of real or complex floating-point "
+                f"arrays, such as odl.rn or odl.uniform_discr, got {space!r}"
+            )
+        self.entry_dtype = np.result_type(*(part.dtype for part in self.parts))
+        self.is_complex = self.entry_dtype.kind == "c"
+        self.dtype = np.finfo(self.entry_dtype).dtype
+        self._shapes = [tuple(int(n) for n in part.shape) for part in self.parts]
+        ends = np.cumsum([0] + [int(part.size) for part in self.parts]).tolist()
+        self._entries = [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+        self.reals_per_entry = 2 if self.is_complex else 1
+        self.size: int = ends[-1] * self.reals_per_entry
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, ...] | None:
+        """The shape of an element as one array; None if its parts differ."""
+
+        def shape_of(space: Any) -> tuple[int, ...] | None:
+            if not isinstance(space, odl.ProductSpace):
+                return tuple(int(n) for n in space.shape)
+            first, *others = {shape_of(part) for part in space}
+            return None if others or first is None else (len(space), *first)
+
+        return shape_of(self.space)
+
+    @functools.cached_property
+    def grids(self) -> list[Grid]:
+        """The row as arrays: one for equal parts, otherwise one per part."""
+        pair, step = (2,) * self.is_complex, self.reals_per_entry
+        if self.shape is not None:
+            rank = len(self.shape)
+            axes = tuple(range(rank - len(self._shapes[0]), rank))
+            return [Grid(slice(0, self.size), self.shape + pair, axes)]
+        return [
+            Grid(
+                slice(step * entries.start, step * entries.stop),
+                shape + pair,
+                tuple(range(len(shape))),
+            )
+            for entries, shape in zip(self._entries, self._shapes, strict=True)
+        ]
+
+    @functools.cached_property
+    def weights(self) -> float | np.ndarray | None:
+        """The inner product's weight per real entry; None if it is not diagonal."""
+        weights = list(_leaf_weights(self.space))
+        if any(weight is None for weight in weights):
+            return None
+        if all(np.ndim(weight) == 0 and weight == weights[0] for weight in weights):
+            return float(weights[0])
+        full = map(np.broadcast_to, weights, self._shapes)
+        return np.concatenate([part.ravel() for part in full]).repeat(
+            self.reals_per_entry
+        )
+
+    @functools.cached_property
+    def mean_weight(self) -> float:
+        return float(self.diagonal_weights("space").mean())
+
+    def diagonal_weights(self, name: str) -> np.ndarray:
+        """Return `weights` as a full array, for work that cannot do without."""
+        if self.weights is None:
+            raise TypeError(
+                f"`{name}` has a custom or matrix inner product; use a space with "
+                "constant or array weights"
+            )
+        return np.broadcast_to(self.weights, self.size)
+
+    def same_entries(self, other: "Layout") -> bool:
+        """Whether a row means the same here and there, up to precision and weights."""
+        return (
+            self._shapes == other._shapes
+            and self.is_complex == other.is_complex
+            and all(map(_same_partition, self.parts, other.parts))
+        )
+
+    def matches(self, other: "Layout") -> bool:
+        """Whether two spaces are equal up to precision.
+
+        ODL 0.8 compares array weights by identity, so ``==`` fails after loading.
+        """
+        if not self.same_entries(other):
+            return False
+        if self.weights is None or other.weights is None:
+            return self.space == other.space
+        return np.allclose(self.weights, other.weights, rtol=1e-6, atol=0)
+
+    def zeros(self, count: int = 1) -> np.ndarray:
+        return np.zeros((count, self.size), self.dtype)
+
+    def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return the real inner product of each pair of rows, in double precision."""
+        weights = self.weights
+        if weights is None:
+            pairs = zip(
+                map(self.element, first), map(self.element, second), strict=True
+            )
+            return np.array([complex(a.inner(b)).real for a, b in pairs])
+        if not isinstance(weights, float):
+            return np.einsum("ij,ij,j->i", first, second, weights)
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = (first[:, None, :] @ second[:, :, None]).ravel().astype(float)
+        if not all(_SAFE_SUMS[0] < abs(s) < _SAFE_SUMS[1] for s in sums.tolist()):
+            sums = np.einsum("ij,ij->i", first, second, dtype=float)
+        return weights * sums
+
+    def norm(self, rows: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.inner(rows, rows))
+
+    def _views(self, row: np.ndarray) -> list[np.ndarray]:
+        entries = np.ascontiguousarray(row, self.dtype).view(self.entry_dtype)
+        return [
+            entries[where].reshape(shape)
+            for where, shape in zip(self._entries, self._shapes, strict=True)
+        ]
+
+    def array(self, row: np.ndarray) -> Any:
+        """Return a copy as a shaped array, or a list of them for unequal parts."""
+        copy = np.array(row, self.dtype)
+        if self.shape is None:
+            return self._views(copy)
+        return copy.view(self.entry_dtype).reshape(self.shape)
+
+    def element(self, row: np.ndarray) -> Any:
+        """Return a new element that shares no memory with ``row``."""
+        arrays = iter(self._views(row))
+
+        def build(space: Any) -> Any:
+            if isinstance(space, odl.ProductSpace):
+                return space.element([build(part) for part in space])
+            return space.element(np.array(next(arrays), space.dtype))
+
+        return build(self.space)
+
+    def read(self, element: Any, out: np.ndarray) -> None:
+        """Copy an element of this space into the contiguous row ``out``."""
+        for view, part in zip(self._views(out), leaves(element), strict=True):
+            view[...] = to_numpy(part)
+
+    def write(self, row: np.ndarray, element: Any) -> None:
+        """Copy ``row`` into an existing element of this space."""
+        for view, part in zip(self._views(row), leaves(element), strict=True):
+            if part.space.impl == "numpy":
+                to_numpy(part)[...] = view
+            else:
+                part.assign(part.space.element(view.copy()))
+
+    def row(self, value: Any, name: str, *, finite: bool = True) -> np.ndarray:
+        """Check a user's element or array, and return a copy as a row."""
+        parts = [part.ravel() for part in self.arrays_of(value, name)]
+        return self.cast(np.concatenate(parts), name, finite=finite)
+
+    def arrays_of(self, value: Any, name: str) -> list[np.ndarray]:
+        """Check the shape of a user's element or array, and return its parts."""
+        return list(_checked_arrays(self.space, value, name))
+
+    def cast(
+        self, values: np.ndarray, name: str, *, finite: bool = True, dtype: Any = None
+    ) -> np.ndarray:
+        """Check a user's entries, and return a copy with the last axis as a row."""
+        if values.dtype.kind not in "biufc":
+            raise TypeError(f"`{name}` must hold numbers, got dtype {values.dtype}")
+        if values.dtype.kind == "c" and not self.is_complex:
+            raise TypeError(
+                f"`{name}` is complex but its space is real; pass the real part, or "
+                "use a complex space"
+            )
+        real = np.dtype(dtype or self.dtype)
+        target = np.result_type(real, np.complex64) if self.is_complex else real
+        with np.errstate(over="ignore"):
+            rows = np.array(values, target, order="C").view(real)
+        if finite and not np.isfinite(rows).all():
+            raise ValueError(
+                f"`{name}` holds NaN or infinity, or values too large for {real}; "
+                "replace or rescale those entries"
+            )
+        return rows
+
+
+def _checked_arrays(space: Any, value: Any, name: str) -> Iterator[np.ndarray]:
+    if isinstance(space, odl.ProductSpace):
+        if not hasattr(value, "__len__") or len(value) != len(space):
+            raise ValueError(
+                f"`{name}` must have {len(space)} parts, one for each part of {space!r}"
+            )
+        for part, part_value in zip(space, value, strict=True):
+            yield from _checked_arrays(part, part_value, name)
+        return
+    if np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries; fill them, or mask in `op`")
+    tensor = is_element(value) and not isinstance(value.space, odl.ProductSpace)
+    try:
+        array = to_numpy(value) if tensor else np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise TypeError(
+            f"`{name}` must be an ODL element or an array of shape {space.shape}"
+        ) from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"`{name}` must be an ODL element or an array of numbers, got "
+            f"{type(value).__name__}"
+        )
+    if array.shape != tuple(space.shape):
+        transposed = array.shape[::-1] == tuple(space.shape)
+        cure = "it looks transposed: pass its `.T`" if transposed else "reshape it"
+        raise ValueError(
+            f"`{name}` has shape {array.shape} but its space has shape "
+            f"{tuple(space.shape)}; {cure}"
+        )
+    if tensor and not _same_partition(space, value.space):
+        raise ValueError(
+            f"`{name}` lives on another grid, {value.space!r}, than {space!r}; if its "
+            "values belong there all the same, pass its `.asarray()`"
+        )
+    yield array

@@ -1,0 +1,135 @@
+"""Stacks of samples, read a chunk at a time so that they need not fit in memory."""
+
+import mmap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from odl_ddirli.core.layout import Layout, is_element
+
+CHUNK_BYTES = 32 * 2**20
+
+
+def release_pages(array: Any) -> None:
+    """Drop a memory map's pages from this process; the file keeps their content."""
+    mapping = getattr(array, "_mmap", None)
+    # A copy-on-write map would lose its changes.
+    if mapping is not None and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+        mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def _is_one_sample(source: Any, layout: Layout) -> bool:
+    if is_element(source):
+        own = Layout(source.space)
+        return (own.size, own.shape) == (layout.size, layout.shape)
+    if hasattr(source, "shape"):
+        return tuple(source.shape) == layout.shape
+    try:
+        layout.arrays_of(source, "sample")
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+class Stack:
+    """Samples of one space: a list, or any array with the samples on its first axis.
+
+    NumPy arrays, memory maps, and HDF5, Zarr and Dask arrays are only ever sliced.
+    A lone sample counts as a stack of one.
+    """
+
+    def __init__(self, source: Any, layout: Layout, name: str) -> None:
+        self.layout, self.name = layout, name
+        if isinstance(source, str | bytes) or hasattr(source, "__fspath__"):
+            raise TypeError(f"`{name}` is a path; read it with load_images first")
+        if _is_one_sample(source, layout):
+            source = [source]
+        self._is_array = (
+            not is_element(source)
+            and hasattr(source, "shape")
+            and np.dtype(getattr(source, "dtype", object)).kind != "O"
+        )
+        if self._is_array:
+            self._check_shape(tuple(source.shape))
+        elif not hasattr(source, "__iter__"):
+            raise TypeError(
+                f"`{name}` must be an array with the samples on its first axis, or a "
+                f"list of elements, got {type(source).__name__}"
+            )
+        self._source = source if self._is_array else list(source)
+        self._count = int(source.shape[0]) if self._is_array else len(self._source)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        expected = self.layout.shape
+        flat = (self.layout.size // self.layout.reals_per_entry,)
+        if shape[1:] in (expected, flat):
+            return
+        if expected is None:
+            cure = "the parts of its space differ, so pass a list of elements"
+        elif shape[:-1] == expected:
+            cure = (
+                f"move the samples to the first axis: np.moveaxis({self.name}, -1, 0)"
+            )
+        elif shape[:0:-1] == expected:
+            cure = "the samples look transposed: swap their axes"
+        else:
+            cure = "put the samples on the first axis, each in the space's shape"
+        raise ValueError(
+            f"`{self.name}` has shape {shape} but its space has shape {expected}; "
+            + cure
+        )
+
+    def __len__(self) -> int:
+        return self._count
+
+    def read(self, start: int, stop: int, *, dtype: Any = None) -> np.ndarray:
+        """Return a copy of the samples ``start:stop`` as rows."""
+        stop = min(stop, self._count)
+        if self._is_array:
+            values = np.asarray(self._source[start:stop]).reshape(stop - start, -1)
+        else:
+            values = np.stack([self._entries(index) for index in range(start, stop)])
+        rows = self.layout.cast(values, self.name, finite=False, dtype=dtype)
+        release_pages(self._source)
+        if not (good := np.isfinite(rows).all(axis=1)).all():
+            raise ValueError(
+                f"`{self.name}[{start + int(np.argmin(good))}]` holds NaN or "
+                "infinity; replace those entries or leave the sample out"
+            )
+        return rows
+
+    def _entries(self, index: int) -> np.ndarray:
+        parts = self.layout.arrays_of(self._source[index], f"{self.name}[{index}]")
+        return np.concatenate([part.ravel() for part in parts])
+
+    @property
+    def chunk_length(self) -> int:
+        return max(1, CHUNK_BYTES // (8 * self.layout.size))
+
+    def chunks(self, length: int | None = None) -> Iterator[np.ndarray]:
+        """Yield all samples, as rows in double precision."""
+        length = length or self.chunk_length
+        for start in range(0, self._count, length):
+            yield self.read(start, start + length, dtype=float)
+
+    def require_samples(self, minimum: int = 1) -> "Stack":
+        if self._count < minimum:
+            raise ValueError(
+                f"`{self.name}` has {self._count} samples; give at least {minimum}"
+            )
+        return self
+
+
+def training_pairs(
+    inputs: Any, outputs: Any, domain: Any, range: Any
+) -> tuple[Stack, Stack]:
+    """Check the arguments that all learned operators share."""
+    images = Stack(inputs, Layout(domain, "domain"), "inputs").require_samples()
+    data = Stack(outputs, Layout(range, "range"), "outputs")
+    if len(images) != len(data):
+        raise ValueError(
+            f"`inputs` has {len(images)} samples but `outputs` has {len(data)}; "
+            "give one output for each input"
+        )
+    return images, data

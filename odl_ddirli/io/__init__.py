@@ -1,0 +1,1 @@
+"""Saved files, and images from the files that people keep them in."""

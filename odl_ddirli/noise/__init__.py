@@ -1,0 +1,1 @@
+"""The noise in data: its models, its estimate, and bad samples."""

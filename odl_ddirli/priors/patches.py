@@ -1,0 +1,168 @@
+"""A Gaussian mixture for image patches, and the denoiser that it defines."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+import scipy.sparse
+
+from odl_ddirli.core.layout import Grid
+from odl_ddirli.priors.mixture import cluster, log_density_coefficients, monomials
+from odl_ddirli.priors.patch_grid import PatchGrid
+
+_COMPONENTS, _TRAINING_PATCHES, _DRAW = 128, 200_000, 10_000
+# Principal directions in which a patch is modelled, and its component chosen.
+_MODELLED, _DECIDING = 64, 20
+# A component below this share of the likeliest one's is left out.
+_CUT = 0.1
+# Patches scored at a time, so that the work stays in the cache, and held at a time.
+_BLOCK, _MAX_ENTRIES = 2048, 2**21
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PatchMixture:
+    """A mixture for the coordinates of patches in ``basis``.
+
+    What the basis misses is white, with the variance ``tails`` of each component.
+    ``region_bias`` is added to a component's log-weight in each region.
+    """
+
+    side: int
+    basis: np.ndarray
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+    tails: np.ndarray
+    region_bias: np.ndarray
+
+
+class Denoiser:
+    """Estimates white noise of deviation ``level`` in images, under a mixture."""
+
+    def __init__(self, mixture: PatchMixture, grid: Grid, level: float) -> None:
+        self._mixture, self._patches = mixture, PatchGrid(grid, mixture.side)
+        lead = slice(_DECIDING)
+        self._coefficients = log_density_coefficients(
+            mixture.weights,
+            mixture.means[:, lead],
+            mixture.covariances[:, lead, lead],
+            level,
+        )
+        blurred = mixture.covariances + level**2 * np.eye(mixture.basis.shape[1])
+        self._filters = (level**2 * np.linalg.inv(blurred)).astype(np.float32)
+        self._tail_filters = level**2 / (mixture.tails + level**2)
+
+    def noise(self, rows: np.ndarray, turn: int) -> np.ndarray:
+        """Return the noise in each row, averaged over the patches of one tiling."""
+        size = self._patches.image_size
+        corners = self._patches.tiling_corners(turn)
+        total, cover = np.zeros((len(rows), size + 1)), np.zeros(size + 1)
+        entries = len(rows) * corners.shape[1] * self._patches.size
+        for part in np.array_split(corners, 1 + entries // _MAX_ENTRIES, axis=1):
+            index, inside = self._patches.entries(part)
+            patches = rows.take(index, axis=1).reshape(-1, self._patches.size)
+            regions = np.tile(self._patches.regions(part), len(rows))
+            noise = self._patch_noise(patches, regions).reshape(len(rows), -1)
+            target = np.where(inside, index, size).ravel()
+            cover += np.bincount(target, minlength=size + 1)
+            for row_total, row_noise in zip(total, noise, strict=True):
+                row_total += np.bincount(target, row_noise, size + 1)
+        return (total / np.maximum(cover, 1))[:, :size]
+
+    def _patch_noise(self, patches: np.ndarray, regions: np.ndarray) -> np.ndarray:
+        mixture = self._mixture
+        coordinates = patches @ mixture.basis
+        shares = self._shares(coordinates, regions)
+        # In `shares` the entries of each component, a column, are adjacent.
+        offsets = coordinates.take(shares.indices, axis=0)
+        offsets -= mixture.means.repeat(np.diff(shares.indptr), axis=0)
+        filtered, ends = np.empty_like(offsets), shares.indptr.tolist()
+        for filter_, start, stop in zip(self._filters, ends, ends[1:], strict=False):
+            if stop > start:
+                np.dot(offsets[start:stop], filter_, out=filtered[start:stop])
+        blend = scipy.sparse.csc_array(
+            (shares.data, shares.indices, np.arange(shares.nnz + 1)),
+            (len(patches), shares.nnz),
+        )
+        noise = blend @ filtered
+        if mixture.basis.shape[1] == mixture.basis.shape[0]:
+            return noise @ mixture.basis.T
+        tail = (shares @ self._tail_filters)[:, None]
+        return (noise - tail * coordinates) @ mixture.basis.T + tail * patches
+
+    def _shares(self, coordinates: np.ndarray, regions: np.ndarray) -> Any:
+        """Return the sparse (patch, component) weights, continuous in the patch."""
+        count = len(self._filters)
+        leading = np.ascontiguousarray(coordinates[:, :_DECIDING].T)
+        places, logs = [], []
+        for start in range(0, len(coordinates), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            score = monomials(leading[:, block]).T @ self._coefficients.T
+            score += self._mixture.region_bias.take(regions[block], axis=0)
+            best = np.take_along_axis(score, score.argmax(axis=1)[:, None], axis=1)
+            kept = np.flatnonzero(score >= best + np.float32(math.log(_CUT)))
+            places.append(kept + start * count)
+            logs.append(score.ravel()[kept] - best.ravel()[kept // count])
+        patch, component = np.divmod(np.concatenate(places), count)
+        share = np.maximum(np.exp(np.concatenate(logs)) - _CUT, 0)
+        share /= np.bincount(patch, share)[patch]
+        ends = np.searchsorted(patch, np.arange(len(coordinates) + 1))
+        shape = len(coordinates), count
+        return scipy.sparse.csr_array((share, component, ends), shape).tocsc()
+
+
+def fit_patches(
+    rows: np.ndarray, grid: Grid, side: int, rng: np.random.Generator
+) -> PatchMixture:
+    """Fit a mixture to patches of the images in ``rows``, whose range is about 1."""
+    patch_grid = PatchGrid(grid, side)
+
+    def draw() -> tuple[np.ndarray, np.ndarray]:
+        corners = patch_grid.random_corners(_DRAW, rng)
+        images = rng.integers(len(rows), size=(_DRAW, 1))
+        return rows[images, patch_grid.entries(corners)[0]], patch_grid.regions(corners)
+
+    sample = draw()[0].astype(float)
+    basis = np.linalg.eigh(sample.T @ sample)[1][:, ::-1][:, :_MODELLED]
+    basis = np.ascontiguousarray(basis, np.float32)
+    contrast = np.sqrt(sample.var(axis=1).mean()) + 1e-6
+
+    # Flat patches abound and need few components. They are thinned out, and those
+    # that stay count for more.
+    wanted = max(_DRAW, min(_TRAINING_PATCHES, 4 * rows.size))
+    draws, found = [], 0
+    while found < wanted:
+        patches, regions = draw()
+        chance = np.clip(patches.std(axis=1) / contrast, 0.05, 1)
+        keep = rng.random(_DRAW) < chance
+        coordinates = patches[keep] @ basis
+        missed = ((patches[keep] - coordinates @ basis.T) ** 2).sum(axis=1)
+        draws.append((coordinates, missed, 1 / chance[keep], regions[keep]))
+        found += len(coordinates)
+    coordinates, missed, counts, regions = map(np.concatenate, zip(*draws, strict=True))
+
+    components = int(np.clip(rows.size // 200, 4, _COMPONENTS))
+    labels = cluster(
+        np.ascontiguousarray(coordinates[:, :_DECIDING].T), components, rng
+    )
+    groups = [np.flatnonzero(labels == label) for label in range(components)]
+    groups = [group for group in groups if len(group) >= 10]
+    size, shape = basis.shape[1], patch_grid.region_shape
+
+    weights = np.array([counts[g].sum() for g in groups]) / counts.sum()
+    means = [np.average(coordinates[g], axis=0, weights=counts[g]) for g in groups]
+    covariances = [np.cov(coordinates[g].T, aweights=counts[g]) for g in groups]
+    tails = [missed[g].mean() / max(1, patch_grid.size - size) for g in groups]
+    by_region = [np.bincount(regions[g], counts[g], math.prod(shape)) for g in groups]
+    local = scipy.ndimage.gaussian_filter(
+        np.reshape(by_region, (-1, *shape)), (0, *[0.5] * len(shape))
+    ).reshape(len(groups), -1)
+    local /= np.maximum(local.sum(axis=0), 1e-9)
+    # A tenth of the weight ignores the region, so no component is ruled out anywhere.
+    bias = np.log(0.9 * local.T / weights + 0.1)
+    arrays = weights, means, np.reshape(covariances, (-1, size, size)), tails, bias
+    return PatchMixture(
+        side, basis, *(np.ascontiguousarray(array, np.float32) for array in arrays)
+    )

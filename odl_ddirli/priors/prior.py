@@ -1,0 +1,148 @@
+"""What training images say about the next image, whatever the operator."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from odl_ddirli.core.checks import whole_number
+from odl_ddirli.core.layout import Grid, Layout
+from odl_ddirli.core.stack import Stack
+from odl_ddirli.priors.gaussian import ImageGaussian, fit_gaussian
+from odl_ddirli.priors.patches import Denoiser, PatchMixture, fit_patches
+
+MIN_IMAGES = 10
+# Small, medium and large patches, by the number of dimensions.
+_PATCH_SIDES = {1: (8, 16, 32), 2: (4, 8, 16), 3: (3, 4, 6)}
+_MAX_IMAGES, _MAX_ENTRIES = 10_000, 2**25
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Prior:
+    """A model of a kind of image, made by `learn_prior` for `reconstruct`.
+
+    Attributes
+    ----------
+    space : ODL space
+        The space of the images.
+    offset, scale : float
+        The training images lie about between ``offset`` and ``offset + scale``.
+    """
+
+    space: Any
+    offset: float
+    scale: float
+    # These are in units in which the images run from 0 to 1.
+    _gaussian: ImageGaussian
+    _mixtures: tuple[PatchMixture, ...]
+    _held_out: np.ndarray
+
+    @property
+    def mean(self) -> Any:
+        """The mean training image, as an element of ``space``."""
+        return Layout(self.space).element(self._in_units(self._gaussian.mean))
+
+    def _in_units(self, rows: np.ndarray) -> np.ndarray:
+        return self.offset + self.scale * rows.astype(float)
+
+    def _denoiser(self, index: int, level: float) -> Denoiser:
+        if (index, level) not in self._denoisers:
+            grid = _grid_of(Layout(self.space))
+            self._denoisers[index, level] = Denoiser(self._mixtures[index], grid, level)
+        return self._denoisers[index, level]
+
+    @functools.cached_property
+    def _denoisers(self) -> dict[tuple[int, float], Denoiser]:
+        return {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Prior, tuple(getattr(self, f.name) for f in dataclasses.fields(self))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Prior for values from {self.offset:.3g} to "
+            f"{self.offset + self.scale:.3g} on {self.space!r}>"
+        )
+
+
+def _grid_of(layout: Layout) -> Grid:
+    if len(layout.grids) > 1:
+        raise ValueError(
+            "`space` is a product of unequal parts; a prior needs images that are one "
+            "array, so use a single space or a power of one"
+        )
+    return layout.grids[0]
+
+
+def learn_prior(images: Any, *, space: Any, seed: int = 0) -> Prior:
+    """Learn a prior from example images. It serves every operator on ``space``.
+
+    Parameters
+    ----------
+    images : array or list of elements
+        At least 10, better 20 or more, with the samples on the first axis, in any
+        units. Memory maps and HDF5, Zarr and Dask arrays are read in chunks. Of a
+        large set, a random 10,000 images or 32 million pixels are used.
+    space : ODL space
+        The images' space, of any dimension.
+    seed : int
+        The same images and seed give the same prior.
+
+    Returns
+    -------
+    Prior
+
+    Notes
+    -----
+    The prior is one Gaussian for whole images, and mixtures of Gaussians for patches
+    of three sizes. A few images are kept out of both and stored in the prior;
+    `reconstruct` chooses its weights on them.
+    """
+    layout = Layout(space)
+    grid = _grid_of(layout)
+    stack = Stack(images, layout, "images").require_samples(MIN_IMAGES)
+    rng = np.random.default_rng(whole_number(seed, "seed"))
+    rows, offset, scale = _normalized_sample(stack, rng)
+
+    # Neighbours in a stack are often near copies, so runs of them are set apart.
+    count = len(rows)
+    is_apart = (np.arange(count) * min(count, 48) // count) % 6 == 2
+    apart = np.flatnonzero(is_apart)
+    wanted = min(len(apart), int(np.clip(2**16 // layout.size, 4, 16)))
+    held = apart[((np.arange(wanted) + 0.5) * len(apart) / wanted).astype(int)]
+    held_out = rows[held]
+
+    # The held-out images stay in the measurement of what the components miss.
+    is_used = ~np.isin(np.arange(count), held)
+    gaussian = fit_gaussian(rows, is_apart, is_used, grid, rng)
+    rows = rows[is_used]
+    sides = _PATCH_SIDES.get(len(grid.axes), (2, 3, 4))
+    mixtures = tuple(fit_patches(rows, grid, side, rng) for side in sides)
+    return Prior(space, offset, scale, gaussian, mixtures, held_out)
+
+
+def _normalized_sample(
+    stack: Stack, rng: np.random.Generator
+) -> tuple[np.ndarray, float, float]:
+    """Check all images, and return a sample with its offset and scale taken out."""
+    size = stack.layout.size
+    count = min(len(stack), _MAX_IMAGES, max(2 * MIN_IMAGES, _MAX_ENTRIES // size))
+    is_chosen = np.zeros(len(stack), bool)
+    is_chosen[rng.choice(len(stack), count, replace=False)] = True
+    rows, seen, filled = np.empty((count, size), stack.layout.dtype), 0, 0
+    for chunk in stack.chunks():
+        chosen = chunk[is_chosen[seen : seen + len(chunk)]]
+        rows[filled : filled + len(chosen)] = chosen
+        seen, filled = seen + len(chunk), filled + len(chosen)
+
+    values = rng.choice(rows.ravel(), 10**6)
+    low, high = np.quantile(values, [0.001, 0.999]).tolist()
+    # Hot pixels should not set the scale, but rare bright objects must.
+    if high - low < 0.5 * values.std(dtype=float) or high == low:
+        low, high = float(rows.min()), float(rows.max())
+    if high == low:
+        raise ValueError("`images` are all blank; give images that show something")
+    rows -= low
+    rows /= high - low
+    return rows.astype(np.float32, copy=False), low, high - low
