@@ -55,8 +55,7 @@ def precompute(op: Any, *, max_bytes: float = 3e9) -> Any:
         transform = on_astra_cpu(original)
         if transform is None:
             return original
-        scan = transform._projector
-        assert isinstance(scan, AstraScan)
+        scan = transform.scan
         footprints, needed = plan_storage(scan)
         if needed > room:
             refusals.append(
@@ -66,7 +65,9 @@ def precompute(op: Any, *, max_bytes: float = 3e9) -> Any:
         elif _agree(scan, matrix := StoredMatrix(footprints.read_weights())):
             room -= matrix.nbytes
             spaces = transform.domain, transform.geometry, transform.range
-            return PrecomputedRayTransform(*spaces, matrix, transform._adjoint_scale)
+            return PrecomputedRayTransform(
+                *spaces, scan, transform._adjoint_scale, matrix
+            )
         else:
             refusals.append("the stored weights did not reproduce its projection")
         # ODL 1.0 cannot run ASTRA on anything but float32.

@@ -124,6 +124,7 @@ class AstraRayTransform(_Projection, tomo.RayTransform):
     """A ray transform on ASTRA's CPU projector, for any precision and memory order.
 
     Its adjoint is the transpose times ``adjoint_scale``, a number or one per pixel.
+    ``scan`` is the geometry as ASTRA describes it.
     """
 
     _adjoint_type = BackProjection
@@ -133,11 +134,13 @@ class AstraRayTransform(_Projection, tomo.RayTransform):
         space: Any,
         geometry: Any,
         proj_space: Any,
-        projector: AstraScan | StoredMatrix,
+        scan: AstraScan,
         adjoint_scale: Any,
+        projector: StoredMatrix | None = None,
     ) -> None:
         super().__init__(space, geometry, proj_space=proj_space, impl="astra_cpu")
-        self._projector = projector
+        self.scan = scan
+        self._projector = projector or scan
         self._adjoint_scale = np.asarray(adjoint_scale, self._layouts[0].dtype)
         self._adjoint = self._adjoint_type(self)
 
@@ -151,7 +154,7 @@ class AstraRayTransform(_Projection, tomo.RayTransform):
 
     def __reduce__(self) -> tuple:
         spaces = self.domain, picklable_geometry(self.geometry), self.range
-        return type(self), (*spaces, self._projector, self._adjoint_scale)
+        return type(self), (*spaces, self.scan, self._adjoint_scale, self._projector)
 
 
 class PrecomputedBackProjection(_Batched, BackProjection):
