@@ -1,6 +1,8 @@
 """The differences between ODL 0.8 and 1.0. No other module knows them."""
 
 import importlib
+import importlib.util
+import sys
 from typing import Any
 
 import numpy as np
@@ -9,16 +11,65 @@ import odl
 IS_ODL_1 = int(odl.__version__.split(".")[0]) >= 1
 
 tomo: Any = importlib.import_module("odl.applications.tomo" if IS_ODL_1 else "odl.tomo")
+_CORE = "odl.core" if IS_ODL_1 else "odl"
 LinearSpaceElement: Any = importlib.import_module(
-    "odl.core.set.space" if IS_ODL_1 else "odl.set.space"
+    f"{_CORE}.set.space"
 ).LinearSpaceElement
+TensorSpace: Any = importlib.import_module(f"{_CORE}.space.base_tensors").TensorSpace
+weightings: Any = importlib.import_module(
+    "odl.core.space.weightings.weighting" if IS_ODL_1 else "odl.space.weighting"
+)
+
+
+def numpy_dtype(space: Any) -> np.dtype:
+    """Return the type of a tensor space's entries, whichever library holds them."""
+    return np.dtype(space.dtype if space.impl == "numpy" else space.dtype_identifier)
+
+
+def host_array(values: Any) -> np.ndarray:
+    """Return any library's array as NumPy's. A masked array keeps its mask."""
+    # A library that was never imported cannot have made the array.
+    torch, dask = sys.modules.get("torch"), sys.modules.get("dask")
+    if torch is not None and isinstance(values, torch.Tensor):
+        return values.numpy(force=True)
+    if dask is not None and dask.is_dask_collection(values):
+        # A live client would take the work, though its workers may not reach the
+        # source. Only what already lies on a cluster has to come from there.
+        cluster = sys.modules.get("distributed")
+        is_remote = cluster is not None and cluster.futures_of(values)
+        values = values.compute(scheduler=None if is_remote else "synchronous")
+    items = values if isinstance(values, list | tuple) else [values]
+    if any(isinstance(item, np.ma.MaskedArray) for item in items):
+        return np.ma.asarray(values)
+    return np.asarray(values)
 
 
 def to_numpy(tensor: Any) -> np.ndarray:
     """Return the entries of an ODL tensor; a view where NumPy backs it."""
-    if tensor.space.impl == "numpy":
-        return tensor.asarray()
-    return tensor.space.array_backend.to_numpy(tensor.data)
+    return tensor.asarray() if tensor.space.impl == "numpy" else host_array(tensor.data)
+
+
+def back_end_of(space: Any) -> dict[str, str]:
+    """Return the arguments that put a space where this one is; none for NumPy."""
+    if space.impl == "numpy":
+        return {}
+    return {"impl": space.impl, "device": str(space.device)}
+
+
+def tensor_space(shape: tuple[int, ...], back_end: dict[str, str], **rest: Any) -> Any:
+    """Make a space on ``back_end``, or on the CPU or NumPy where that is missing."""
+    if IS_ODL_1 and back_end and importlib.util.find_spec("torch"):
+        import torch
+
+        device = back_end["device"]
+        try:
+            torch.empty(0, device=device)
+        except (AssertionError, RuntimeError):
+            device = "cpu"
+        if np.ndim(rest["weighting"]):
+            rest["weighting"] = torch.as_tensor(rest["weighting"], device=device)
+        return odl.tensor_space(shape, impl=back_end["impl"], device=device, **rest)
+    return odl.tensor_space(shape, **rest)
 
 
 def astra_geometries(space: Any, geometry: Any) -> tuple[dict, dict]:

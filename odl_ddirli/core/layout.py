@@ -2,17 +2,25 @@
 
 Inside the package an element is one *row*: the entries of all its parts, one after
 another, with complex numbers as (real, imaginary) pairs. A batch is a 2-D array of
-rows. Product, complex and weighted spaces thus need no code of their own elsewhere.
+rows. Product, complex, weighted and PyTorch spaces thus need no code of their own
+elsewhere.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 import odl
 
-from odl_ddirli.core.compat import to_numpy
+from odl_ddirli.core.compat import (
+    LinearSpaceElement,
+    TensorSpace,
+    host_array,
+    numpy_dtype,
+    to_numpy,
+    weightings,
+)
 
 # Sums of single-precision squares outside this range have lost their digits.
 _SAFE_SUMS = (1e-25, 1e35)
@@ -27,12 +35,12 @@ class Grid(NamedTuple):
 
 
 def is_element(value: Any) -> bool:
-    return isinstance(getattr(value, "space", None), odl.LinearSpace)
+    return isinstance(value, LinearSpaceElement)
 
 
 def leaves(tree: Any) -> Iterator[Any]:
     """Yield the tensor parts of a possibly nested product space or element."""
-    if isinstance(getattr(tree, "space", tree), odl.ProductSpace):
+    if isinstance(tree.space if is_element(tree) else tree, odl.ProductSpace):
         for part in tree:
             yield from leaves(part)
     else:
@@ -41,8 +49,30 @@ def leaves(tree: Any) -> Iterator[Any]:
 
 def own_weight(space: Any) -> Any:
     """Return the constant or array in ``space.weighting``; None for other kinds."""
-    weight = getattr(space.weighting, "const", None)
-    return getattr(space.weighting, "array", None) if weight is None else weight
+    if isinstance(space.weighting, weightings.ConstWeighting):
+        return space.weighting.const
+    if isinstance(space.weighting, weightings.ArrayWeighting):
+        array = space.weighting.array
+        return to_numpy(array) if is_element(array) else host_array(array)
+    return None
+
+
+def _exponents(space: Any) -> Iterator[float]:
+    yield float(space.exponent)
+    if isinstance(space, odl.ProductSpace):
+        for part in space:
+            yield from _exponents(part)
+
+
+def _own_norm(element: Any) -> float:
+    space = element.space
+    weight = own_weight(space)
+    # ODL would ask the parts for an inner product, which they may not have.
+    if isinstance(space, odl.ProductSpace) and space.exponent == 2:
+        squares = np.square([_own_norm(part) for part in element])
+        if weight is not None:
+            return float(np.sqrt(np.sum(weight * squares)))
+    return float(element.norm())
 
 
 def _leaf_weights(space: Any) -> Iterator[Any]:
@@ -58,8 +88,10 @@ def _leaf_weights(space: Any) -> Iterator[Any]:
         return
     if weight is not None and np.ndim(weight):
         weight = np.asarray(weight).real.astype(float)
-    scales_edges = getattr(space, "is_uniform", False) and (
-        not space.is_uniformly_weighted
+    scales_edges = (
+        isinstance(space, odl.DiscretizedSpace)
+        and space.is_uniform
+        and not space.is_uniformly_weighted
     )
     if weight is not None and scales_edges:
         weight = weight * np.ones(space.shape)
@@ -72,7 +104,7 @@ def _leaf_weights(space: Any) -> Iterator[Any]:
 
 def _same_partition(first: Any, second: Any) -> bool:
     """Compare two parts' grids; a part without a grid matches any."""
-    if not (hasattr(first, "partition") and hasattr(second, "partition")):
+    if not all(isinstance(part, odl.DiscretizedSpace) for part in (first, second)):
         return True
     tolerance = 1e-6 * float(np.max(first.partition.extent))
     return first is second or first.partition.approx_equals(second.partition, tolerance)
@@ -85,16 +117,14 @@ class Layout:
         self.space = space
         self.parts = list(leaves(space))
         if not self.parts or not all(
-            isinstance(part, odl.LinearSpace)
-            and hasattr(part, "dtype")
-            and np.dtype(part.dtype).kind in "fc"
+            isinstance(part, TensorSpace) and numpy_dtype(part).kind in "fc"
             for part in self.parts
         ):
             raise TypeError(
                 f"`{name}` must be an ODL space of real or complex floating-point "
                 f"arrays, such as odl.rn or odl.uniform_discr, got {space!r}"
             )
-        self.entry_dtype = np.result_type(*(part.dtype for part in self.parts))
+        self.entry_dtype = np.result_type(*map(numpy_dtype, self.parts))
         self.is_complex = self.entry_dtype.kind == "c"
         self.dtype = np.finfo(self.entry_dtype).dtype
         self._shapes = [tuple(int(n) for n in part.shape) for part in self.parts]
@@ -102,6 +132,9 @@ class Layout:
         self._entries = [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
         self.reals_per_entry = 2 if self.is_complex else 1
         self.size: int = ends[-1] * self.reals_per_entry
+        self._exponents = list(_exponents(space))
+        #: Whether `norm` is the root of `inner`, which takes the exponent 2.
+        self.has_inner_product = set(self._exponents) == {2}
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...] | None:
@@ -134,7 +167,12 @@ class Layout:
 
     @functools.cached_property
     def weights(self) -> float | np.ndarray | None:
-        """The inner product's weight per real entry; None if it is not diagonal."""
+        """The weight of each real entry's square in `norm`; None for other norms."""
+        return self._pairing if self.has_inner_product else None
+
+    @functools.cached_property
+    def _pairing(self) -> float | np.ndarray | None:
+        """The weight per real entry in `inner`; None if that is not diagonal."""
         weights = list(_leaf_weights(self.space))
         if any(weight is None for weight in weights):
             return None
@@ -150,13 +188,38 @@ class Layout:
         return float(self.diagonal_weights("space").mean())
 
     def diagonal_weights(self, name: str) -> np.ndarray:
-        """Return `weights` as a full array, for work that cannot do without."""
-        if self.weights is None:
+        """Return the weights of `inner` in full, for work that cannot do without."""
+        if self._pairing is None:
             raise TypeError(
                 f"`{name}` has a custom or matrix inner product; use a space with "
                 "constant or array weights"
             )
-        return np.broadcast_to(self.weights, self.size)
+        return np.broadcast_to(self._pairing, self.size)
+
+    def require_inner_product(self, name: str) -> None:
+        """Refuse an exponent other than 2, for work that rests on least squares."""
+        if not self.has_inner_product:
+            exponent = next(p for p in self._exponents if p != 2)
+            raise ValueError(
+                f"`{name}` has exponent {exponent:g}, and so no inner product, which "
+                "this method needs; build the space with exponent=2"
+            )
+
+    def require_writable(self, element: Any, name: str) -> None:
+        """Refuse an element that `write` cannot fill."""
+        for part in leaves(element):
+            if part.space.impl == "numpy":
+                is_writable = to_numpy(part).flags.writeable
+            else:
+                is_writable = not part.data.requires_grad and all(
+                    step or length == 1
+                    for step, length in zip(part.data.stride(), part.shape, strict=True)
+                )
+            if not is_writable:
+                raise ValueError(
+                    f"`{name}` is read-only but receives the result; pass {name}.copy()"
+                    + ("" if part.space.impl == "numpy" else ", without gradients")
+                )
 
     def same_entries(self, other: "Layout") -> bool:
         """Whether a row means the same here and there, up to precision and weights."""
@@ -173,16 +236,22 @@ class Layout:
         """
         if not self.same_entries(other):
             return False
-        if self.weights is None or other.weights is None:
+        if self._pairing is None or other._pairing is None:
             return self.space == other.space
-        return np.allclose(self.weights, other.weights, rtol=1e-6, atol=0)
+        return set(self._exponents) == set(other._exponents) and np.allclose(
+            self._pairing, other._pairing, rtol=1e-6, atol=0
+        )
 
     def zeros(self, count: int = 1) -> np.ndarray:
         return np.zeros((count, self.size), self.dtype)
 
     def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Return the real inner product of each pair of rows, in double precision."""
-        weights = self.weights
+        """Return the real inner product of each pair of rows, in double precision.
+
+        Under an exponent other than 2 it is the weighted sum of products that ODL's
+        adjoints refer to. A step size needs that one, and not `norm`.
+        """
+        weights = self._pairing
         if weights is None:
             pairs = zip(
                 map(self.element, first), map(self.element, second), strict=True
@@ -197,7 +266,10 @@ class Layout:
         return weights * sums
 
     def norm(self, rows: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.inner(rows, rows))
+        """Return the space's own norm of each row."""
+        if self.has_inner_product:
+            return np.sqrt(self.inner(rows, rows))
+        return np.array([_own_norm(self.element(row)) for row in rows])
 
     def _views(self, row: np.ndarray) -> list[np.ndarray]:
         entries = np.ascontiguousarray(row, self.dtype).view(self.entry_dtype)
@@ -220,7 +292,7 @@ class Layout:
         def build(space: Any) -> Any:
             if isinstance(space, odl.ProductSpace):
                 return space.element([build(part) for part in space])
-            return space.element(np.array(next(arrays), space.dtype))
+            return space.element(np.array(next(arrays), numpy_dtype(space)))
 
         return build(self.space)
 
@@ -235,16 +307,48 @@ class Layout:
             if part.space.impl == "numpy":
                 to_numpy(part)[...] = view
             else:
-                part.assign(part.space.element(view.copy()))
+                part.data[...] = part.space.element(view.copy()).data
 
     def row(self, value: Any, name: str, *, finite: bool = True) -> np.ndarray:
         """Check a user's element or array, and return a copy as a row."""
-        parts = [part.ravel() for part in self.arrays_of(value, name)]
-        return self.cast(np.concatenate(parts), name, finite=finite)
+        entries = self.entries(value, name)
+        refuse_mask(entries, name)
+        return self.cast(entries, name, finite=finite)
+
+    def masked_row(
+        self, value: Any, name: str, *, finite: bool = True
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Like `row`, but accept masked entries whatever they hold.
+
+        The row holds 0 there. The mask has the row's shape and is True there; it is
+        None if nothing is masked.
+        """
+        entries, mask = self.unmask(self.entries(value, name))
+        return self.cast(entries, name, finite=finite), mask
+
+    def unmask(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return entries with 0 under their mask, and the mask per real entry."""
+        if not np.ma.is_masked(entries):
+            return np.ma.getdata(entries), None
+        mask = np.ma.getmaskarray(entries).repeat(self.reals_per_entry, axis=-1)
+        return np.ma.filled(entries, 0), mask
+
+    def entries(self, value: Any, name: str) -> np.ndarray:
+        """Check the shape of a user's value, and return it flat, with any mask."""
+        parts = [part.ravel() for part in _checked_arrays(self.space, value, name)]
+        is_masked = any(map(np.ma.is_masked, parts))
+        return (
+            np.ma.concatenate(parts)
+            if is_masked
+            else np.concatenate([np.ma.getdata(part) for part in parts])
+        )
 
     def arrays_of(self, value: Any, name: str) -> list[np.ndarray]:
         """Check the shape of a user's element or array, and return its parts."""
-        return list(_checked_arrays(self.space, value, name))
+        parts = list(_checked_arrays(self.space, value, name))
+        for part in parts:
+            refuse_mask(part, name)
+        return [np.ma.getdata(part) for part in parts]
 
     def cast(
         self, values: np.ndarray, name: str, *, finite: bool = True, dtype: Any = None
@@ -269,20 +373,24 @@ class Layout:
         return rows
 
 
+def refuse_mask(values: np.ndarray, name: str) -> None:
+    if np.ma.is_masked(values):
+        raise ValueError(f"`{name}` has masked entries; fill them, or mask in `op`")
+
+
 def _checked_arrays(space: Any, value: Any, name: str) -> Iterator[np.ndarray]:
     if isinstance(space, odl.ProductSpace):
-        if not hasattr(value, "__len__") or len(value) != len(space):
+        count = len(value) if isinstance(value, Sized) else None
+        if count != len(space):
             raise ValueError(
                 f"`{name}` must have {len(space)} parts, one for each part of {space!r}"
             )
         for part, part_value in zip(space, value, strict=True):
             yield from _checked_arrays(part, part_value, name)
         return
-    if np.ma.is_masked(value):
-        raise ValueError(f"`{name}` has masked entries; fill them, or mask in `op`")
     tensor = is_element(value) and not isinstance(value.space, odl.ProductSpace)
     try:
-        array = to_numpy(value) if tensor else np.asarray(value)
+        array = to_numpy(value) if tensor else host_array(value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise TypeError(
             f"`{name}` must be an ODL element or an array of shape {space.shape}"

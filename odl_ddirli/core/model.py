@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import odl
 
+from odl_ddirli.core.adjoints import with_true_adjoints
 from odl_ddirli.core.layout import Layout
 
 _POWER_TOLERANCE = 3e-3
@@ -275,6 +276,19 @@ def model_of(op: Any, name: str = "op", batch: int = 1) -> Model:
     return model(op, batch, name)
 
 
+def true_adjoint_model(op: Any, batch: int = 1, name: str = "op") -> Model:
+    """Like `model_of`, but the adjoint of a matrix heeds the weights of its spaces.
+
+    ODL's ignores them. Spaces without an inner product are refused. For what other
+    operators get wrong, see `adjoint_factor`.
+    """
+    model = model_of(op, name, batch)
+    model.domain.require_inner_product(f"{name}.domain")
+    model.range.require_inner_product(f"{name}.range")
+    repaired = with_true_adjoints(op)
+    return model if repaired is op else model_of(repaired, name, batch)
+
+
 def power_start(layout: Layout, batch: int = 1) -> np.ndarray:
     """Return a fixed start for the power method.
 
@@ -311,12 +325,12 @@ def squared_norm(model: Model, vector: np.ndarray, steps: int = 40) -> np.ndarra
     """
     image = model.range.zeros(model.batch)
     following = np.empty_like(vector)
-    estimate = np.zeros(model.batch)
+    estimate, inner = np.zeros(model.batch), model.domain.inner
     for _ in range(steps):
-        vector /= model.domain.norm(vector)[:, None]
+        vector /= np.sqrt(inner(vector, vector))[:, None]
         model.tangent(vector, image)
         model.adjoint(image, following)
-        previous, estimate = estimate, model.domain.norm(following)
+        previous, estimate = estimate, np.sqrt(inner(following, following))
         usable = (estimate > 0) & np.isfinite(estimate)
         vector[usable] = following[usable]
         if not (abs(estimate - previous) > _POWER_TOLERANCE * estimate).any():

@@ -6,6 +6,7 @@ import numpy as np
 import odl
 
 from odl_ddirli.core.archive import Arrays
+from odl_ddirli.core.compat import back_end_of, numpy_dtype, tensor_space
 from odl_ddirli.core.layout import own_weight
 
 
@@ -28,7 +29,9 @@ def encode_space(space: Any, key: str, arrays: Arrays) -> dict[str, Any]:
         parts = [encode_space(p, f"{key}.{i}", arrays) for i, p in enumerate(space)]
         return description | {"parts": parts}
     description["shape"] = [int(n) for n in space.shape]
-    description["dtype"] = np.dtype(space.dtype).name
+    description["dtype"] = numpy_dtype(space).name
+    if back_end := back_end_of(space):
+        description["back_end"] = back_end
     if isinstance(space, odl.DiscretizedSpace):
         description["grid"] = {
             "min": space.min_pt.tolist(),
@@ -48,8 +51,11 @@ def decode_space(description: dict[str, Any], arrays: Arrays) -> Any:
     if "parts" in description:
         parts = [decode_space(part, arrays) for part in description["parts"]]
         return odl.ProductSpace(*parts, **geometry)
-    tensors = odl.tensor_space(
-        tuple(description["shape"]), dtype=description["dtype"], **geometry
+    tensors = tensor_space(
+        tuple(description["shape"]),
+        description.get("back_end", {}),
+        dtype=description["dtype"],
+        **geometry,
     )
     grid = description.get("grid")
     if grid is None:

@@ -1,32 +1,51 @@
 """Stacks of samples, read a chunk at a time so that they need not fit in memory."""
 
 import mmap
-from collections.abc import Iterator
-from typing import Any
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from odl_ddirli.core.compat import host_array
 from odl_ddirli.core.layout import Layout, is_element
 
 CHUNK_BYTES = 32 * 2**20
 
 
+# None on Windows.
+_DROP_PAGES = getattr(mmap, "MADV_DONTNEED", None)
+
+
+@runtime_checkable
+class _Array(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> Any: ...
+
+
 def release_pages(array: Any) -> None:
     """Drop a memory map's pages from this process; the file keeps their content."""
-    mapping = getattr(array, "_mmap", None)
     # A copy-on-write map would lose its changes.
-    if mapping is not None and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
-        mapping.madvise(mmap.MADV_DONTNEED)
+    if isinstance(array, np.memmap) and array.mode != "c" and _DROP_PAGES is not None:
+        owner: Any = array
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        if isinstance(owner, mmap.mmap):
+            owner.madvise(_DROP_PAGES)
 
 
-def _is_one_sample(source: Any, layout: Layout) -> bool:
+def is_one_sample(source: Any, layout: Layout) -> bool:
+    """Whether ``source`` is a lone value of the space, and not a stack of them."""
     if is_element(source):
         own = Layout(source.space)
         return (own.size, own.shape) == (layout.size, layout.shape)
-    if hasattr(source, "shape"):
+    if isinstance(source, _Array):
         return tuple(source.shape) == layout.shape
     try:
-        layout.arrays_of(source, "sample")
+        layout.entries(source, "sample")
     except (TypeError, ValueError):
         return False
     return True
@@ -41,18 +60,18 @@ class Stack:
 
     def __init__(self, source: Any, layout: Layout, name: str) -> None:
         self.layout, self.name = layout, name
-        if isinstance(source, str | bytes) or hasattr(source, "__fspath__"):
+        if isinstance(source, str | bytes | os.PathLike):
             raise TypeError(f"`{name}` is a path; read it with load_images first")
-        if _is_one_sample(source, layout):
+        if is_one_sample(source, layout):
             source = [source]
         self._is_array = (
             not is_element(source)
-            and hasattr(source, "shape")
-            and np.dtype(getattr(source, "dtype", object)).kind != "O"
+            and isinstance(source, _Array)
+            and source.dtype != np.dtype(object)
         )
         if self._is_array:
             self._check_shape(tuple(source.shape))
-        elif not hasattr(source, "__iter__"):
+        elif not isinstance(source, Iterable) and not is_element(source):
             raise TypeError(
                 f"`{name}` must be an array with the samples on its first axis, or a "
                 f"list of elements, got {type(source).__name__}"
@@ -85,11 +104,33 @@ class Stack:
 
     def read(self, start: int, stop: int, *, dtype: Any = None) -> np.ndarray:
         """Return a copy of the samples ``start:stop`` as rows."""
+        rows, mask = self.read_masked(start, stop, dtype=dtype)
+        if mask is not None:
+            raise ValueError(
+                f"`{self.name}[{start + int(np.argmax(mask.any(axis=1)))}]` has masked "
+                "entries; fill them or leave the sample out"
+            )
+        return rows
+
+    def read_masked(
+        self, start: int, stop: int, *, dtype: Any = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Like `read`, but accept masked entries whatever they hold.
+
+        The rows hold 0 there. The mask has their shape and is True there; it is None
+        if nothing is masked.
+        """
         stop = min(stop, self._count)
         if self._is_array:
-            values = np.asarray(self._source[start:stop]).reshape(stop - start, -1)
+            values = host_array(self._source[start:stop]).reshape(stop - start, -1)
         else:
-            values = np.stack([self._entries(index) for index in range(start, stop)])
+            values = host_array(
+                [
+                    self.layout.entries(self._source[index], f"{self.name}[{index}]")
+                    for index in range(start, stop)
+                ]
+            )
+        values, mask = self.layout.unmask(values)
         rows = self.layout.cast(values, self.name, finite=False, dtype=dtype)
         release_pages(self._source)
         if not (good := np.isfinite(rows).all(axis=1)).all():
@@ -97,11 +138,7 @@ class Stack:
                 f"`{self.name}[{start + int(np.argmin(good))}]` holds NaN or "
                 "infinity; replace those entries or leave the sample out"
             )
-        return rows
-
-    def _entries(self, index: int) -> np.ndarray:
-        parts = self.layout.arrays_of(self._source[index], f"{self.name}[{index}]")
-        return np.concatenate([part.ravel() for part in parts])
+        return rows, mask
 
     @property
     def chunk_length(self) -> int:
@@ -132,4 +169,6 @@ def training_pairs(
             f"`inputs` has {len(images)} samples but `outputs` has {len(data)}; "
             "give one output for each input"
         )
+    images.layout.require_inner_product("domain")
+    data.layout.require_inner_product("range")
     return images, data

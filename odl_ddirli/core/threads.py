@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import multiprocessing
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -12,16 +14,30 @@ import threadpoolctl
 _local = threading.local()
 
 
+def _dask_wrote_environment() -> bool:
+    """Whether this process started a local cluster, which leaves its settings here."""
+    return (
+        "distributed.nanny" in sys.modules
+        and "MALLOC_TRIM_THRESHOLD_" in os.environ
+        and multiprocessing.parent_process() is None
+    )
+
+
+_OMP_BEFORE_DASK = "" if _dask_wrote_environment() else os.getenv("OMP_NUM_THREADS", "")
+
+
 def thread_count() -> int:
     """Return the number of threads that the calling thread may keep busy."""
     limit = getattr(_local, "limit", None)
     if limit is not None:
         return limit
-    for variable in ("ODL_DDIRLI_NUM_THREADS", "OMP_NUM_THREADS"):
-        value = os.environ.get(variable, "")
+    openmp = os.getenv("OMP_NUM_THREADS", "")
+    if openmp == "1" and _dask_wrote_environment():
+        openmp = _OMP_BEFORE_DASK
+    for value in (os.getenv("ODL_DDIRLI_NUM_THREADS", ""), openmp):
         if value.isdigit() and int(value) > 0:
             return int(value)
-    if hasattr(os, "sched_getaffinity"):
+    if sys.platform == "linux":
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
@@ -62,7 +78,7 @@ class _SharedLimit:
         self._users = 0
         self._original: list[int] = []
         self._renew_lock()
-        if hasattr(os, "register_at_fork"):
+        if sys.platform != "win32":
             os.register_at_fork(after_in_child=self._renew_lock)
 
     def _renew_lock(self) -> None:
