@@ -8,15 +8,18 @@ from odl_ddirli.plots import plot_diagnostics, plot_reconstructions
 from odl_ddirli.priors.prior import Prior, learn_prior
 from odl_ddirli.reconstruction.many import reconstruct_many
 from odl_ddirli.reconstruction.single import reconstruct
-from odl_ddirli.solvers.damping import CappedLambda, RelativeLambda
+from odl_ddirli.solvers.damping import Damping
 from odl_ddirli.solvers.entry_points import ddirli, irli, landweber
+from odl_ddirli.solvers.learned import CappedLambda, RelativeLambda
 from odl_ddirli.solvers.result import Result, SolverWarning, StopReason
-from odl_ddirli.solvers.stopping import NCP, HankeRaus, Stagnation
+from odl_ddirli.solvers.state import State
+from odl_ddirli.solvers.stopping import NCP, HankeRaus, Stagnation, StoppingRule
 from odl_ddirli.tomo import precompute, ray_transform, schlieren_operator
 
 __all__ = [
     "NCP",
     "CappedLambda",
+    "Damping",
     "HankeRaus",
     "KernelOperator",
     "LearnedOperator",
@@ -25,7 +28,9 @@ __all__ = [
     "Result",
     "SolverWarning",
     "Stagnation",
+    "State",
     "StopReason",
+    "StoppingRule",
     "ddirli",
     "irli",
     "landweber",

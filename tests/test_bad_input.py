@@ -67,7 +67,7 @@ def other_learned(space):
         ({"norm": 2}, "`norm`"),
         ({"lam": -1}, "`lam`"),
         ({"lam": lambda k, r: np.nan}, "`lam"),
-        ({"momentun": True}, "`momentun`"),
+        ({"momentun": True}, "momentun"),
         ({"checkpoint": "no/such/folder/run.npz"}, "`checkpoint`"),
         ({"learned": np.eye(3)}, "`learned`"),
         ({"learned": other_learned(scan(6).domain)}, "`learned`.*domain"),

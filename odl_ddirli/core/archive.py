@@ -10,7 +10,7 @@ import numpy as np
 
 from odl_ddirli.core.atomic import atomic_path
 
-FORMAT, VERSION = "odl_ddirli", 1
+FORMAT, VERSION = "odl_ddirli", 2
 
 Arrays = dict[str, np.ndarray]
 

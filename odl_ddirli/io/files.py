@@ -103,9 +103,11 @@ def _decode(header: dict[str, Any], arrays: Arrays) -> Any:
 
 
 def encode_result(result: Result, arrays: Arrays, prefix: str = "") -> dict[str, Any]:
-    header = {"kind": "result", "stop_reason": result.stop_reason.value}
+    header: dict[str, Any] = {"kind": "result", "stop_reason": result.stop_reason.value}
     header |= {name: getattr(result, name) for name in _RESULT_FIELDS}
     _put(result, HISTORIES, arrays, prefix)
+    header["maps"] = list(result.maps)
+    arrays.update({f"{prefix}map.{name}": map for name, map in result.maps.items()})
     if result.x is None:
         return header
     arrays[f"{prefix}x"] = Layout(result.x.space).row(result.x, "obj.x", finite=False)
@@ -119,6 +121,7 @@ def decode_result(header: dict[str, Any], arrays: Arrays, prefix: str = "") -> R
         x = layout.element(arrays[f"{prefix}x"])
     fields = dict(zip(HISTORIES, _get(HISTORIES, arrays, prefix), strict=True))
     fields |= {name: header[name] for name in _RESULT_FIELDS}
+    fields["maps"] = {n: arrays[f"{prefix}map.{n}"] for n in header.get("maps", ())}
     return Result(x, stop_reason=StopReason(header["stop_reason"]), **fields)
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from odl_ddirli.core.threads import limit_threads, serial_blas, thread_count
+from odl_ddirli.noise.model import white_noise
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction.runs import Runs, solutions
 from odl_ddirli.reconstruction.weights import Weights, search
-from odl_ddirli.solvers.noise import white_noise
 
 # Operators without a batch kernel cost in full for each image.
 _IMAGES_IF_SLOW = 4

@@ -20,7 +20,7 @@ from odl_ddirli.reconstruction.calibration import calibrate
 from odl_ddirli.reconstruction.runs import Runs, solutions
 from odl_ddirli.reconstruction.trust import brightness, trust_in
 from odl_ddirli.reconstruction.weights import Weights, checked_overrides, is_complete
-from odl_ddirli.solvers.noise import default_tau
+from odl_ddirli.solvers.discrepancy import default_tau
 from odl_ddirli.solvers.result import Result, StopReason
 from odl_ddirli.tomo import precompute
 
@@ -193,7 +193,7 @@ class Plan:
         self, weights: Weights, data: np.ndarray, stds: np.ndarray, gains: np.ndarray
     ) -> list[Result]:
         runs, prior = self.runs, self._prior
-        tau = default_tau(runs.range) + _FIT_MARGIN
+        tau = default_tau(runs.range.size) + _FIT_MARGIN
         limits = tau * runs.unit_noise * stds
         if prior is None:
             results = runs.with_tv(weights.tv, data, stds)

@@ -16,19 +16,20 @@ from odl_ddirli.core.model import (
     power_start,
     squared_norm,
 )
+from odl_ddirli.noise.model import Noise, white_noise
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction import annealing
 from odl_ddirli.reconstruction.noise import effective_noise, roughness
 from odl_ddirli.reconstruction.weights import Weights
 from odl_ddirli.solvers.constraint import Constraint
-from odl_ddirli.solvers.damping import Damping, learned_damping
+from odl_ddirli.solvers.damping import Damping, Terms
 from odl_ddirli.solvers.descent import Descent
-from odl_ddirli.solvers.loop import Loop
-from odl_ddirli.solvers.noise import default_tau, unit_noise_level, white_noise
+from odl_ddirli.solvers.discrepancy import default_tau
+from odl_ddirli.solvers.learned import learned_damping
+from odl_ddirli.solvers.loop import run
 from odl_ddirli.solvers.penalties import Penalties, Penalty, TotalVariation
 from odl_ddirli.solvers.result import Result
 from odl_ddirli.solvers.state import State
-from odl_ddirli.solvers.steps import SafeStep
 from odl_ddirli.solvers.stopping import (
     Discrepancy,
     Divergence,
@@ -59,7 +60,7 @@ class Runs:
         self.range.diagonal_weights("op.range")
         self.constraint = Constraint(self.domain, bounds=bounds)
         self._x0 = None if x0 is None else self.domain.row(x0, "x0")
-        self.unit_noise = unit_noise_level(self.range)
+        self.unit_noise = float(Noise(self.range, np.ones(1)).level()[0])
 
         probe = power_start(self.domain)
         if not self.is_linear:
@@ -71,7 +72,8 @@ class Runs:
             self._adjoint_factor = adjoint_factor(model)
             if learned is not None:
                 state = State(self.domain, self.range, probe, self.range.zeros())
-                responses += learned_damping(learned, None, state).identity()
+                learned_damping(learned, None, state)
+                responses.append(model_of(learned)(probe))
         #: The same for equal operators and settings, in any process.
         self.fingerprint = digest(self.domain.shape, self.range.shape, *responses)
         self._lipschitz = None
@@ -101,9 +103,11 @@ class Runs:
         constraint = constraint or self.constraint
         constraint.apply(state.x)
         model = self._model(len(state.x))
-        step = SafeStep(self.is_linear, self._lipschitz)
-        update = Descent(model, step, terms, constraint, momentum)
-        return Loop(state, update, [Divergence(may_climb=True), *rules]).run(niter)
+        if self._lipschitz is not None:
+            state.lipschitz = np.full(len(state.x), self._lipschitz)
+        total = Terms([term.fresh() for term in terms], state.x)
+        update = Descent(model, None, total, constraint, momentum)  # type: ignore[arg-type]
+        return run(state, update, [Divergence(may_climb=True), *rules], niter)
 
     def _state(self, start: np.ndarray, data: np.ndarray) -> State:
         x = np.array(start, self.domain.dtype, order="C")
@@ -116,7 +120,7 @@ class Runs:
         if self._learned is not None:
             state = self._state(guess, data)
             term = learned_damping(self._learned, None, state)
-            rule = Discrepancy(default_tau(self.range) * self.unit_noise * std)
+            rule = Discrepancy(default_tau(self.range.size) * self.unit_noise * std)
             return solutions(self._run(state, [term], [rule], _LEARNED_STEPS, False))
         return guess if self.is_linear else self._movable(guess, data)
 

@@ -1,15 +1,23 @@
 """Checkpoints: a run that is killed and resumed equals one that ran through."""
 
+import numbers
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import odl
 
-from odl_ddirli.core.archive import read_archive, write_archive
+from odl_ddirli.core.aliases import PathLike
+from odl_ddirli.core.archive import Arrays, read_archive, write_archive
 from odl_ddirli.core.checks import whole_number
-from odl_ddirli.core.fingerprint import digest
-from odl_ddirli.solvers.loop import Loop
+from odl_ddirli.core.fingerprint import digest, same_sketch, sketch
+from odl_ddirli.core.layout import Layout, is_element
+from odl_ddirli.core.model import model_of
+from odl_ddirli.solvers import version_1
+from odl_ddirli.solvers.loop import History
+from odl_ddirli.solvers.state import Memory, State
 
 _FIELDS = (
     "x",
@@ -22,69 +30,127 @@ _FIELDS = (
 )
 
 
+def _plain(value: Any) -> Any:
+    """Return what identifies a setting in any process; code cannot be compared."""
+    if is_element(value):
+        value = Layout(value.space).row(value, "setting", finite=False)
+    if isinstance(value, list | tuple):
+        return digest(*map(_plain, value))
+    if isinstance(value, dict):
+        return _plain(sorted(value.items(), key=lambda item: str(item[0])))
+    if isinstance(value, numbers.Real):
+        return float(value)
+    is_value = isinstance(value, np.ndarray | numbers.Number | str | None)
+    return value if is_value else type(value).__name__
+
+
 class Checkpoint:
-    """The file of one run, which ``settings`` and the data identify."""
+    """The observer that saves a run, which its ``settings`` identify.
+
+    Operators among the settings are known by what they do at the saved iterate.
+    """
 
     def __init__(
-        self, path: str | os.PathLike[str], every: int, loop: Loop, settings: list[Any]
+        self,
+        path: PathLike,
+        every: int,
+        niter: int,
+        settings: dict[str, Any],
+        memories: dict[str, Memory],
+        history: History,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"`checkpoint` must be a path, got {path!r}")
-        self._path, self._loop = Path(path), loop
+        self._path, self._niter = Path(path), niter
         if not self._path.parent.is_dir():
             raise ValueError(
                 f"`checkpoint` is in the folder {self._path.parent}, which does not "
                 "exist; create it first"
             )
-        self.every = whole_number(every, "checkpoint_every", 1)
-        self._identity = {
-            "settings": digest(*settings),
-            "data": digest(loop.state.data),
-        }
+        self._every = whole_number(every, "checkpoint_every", 1)
+        self._settings, self._memories, self._history = settings, memories, history
+        self._digests = {name: digest(_plain(v)) for name, v in settings.items()}
+        self._sketches: Arrays = {}
 
-    def save(self) -> None:
-        state = self._loop.state
+    def _sketches_at(self, x: np.ndarray) -> Arrays:
+        for name, op in self._settings.items():
+            is_current = name in self._sketches and op.is_linear
+            if isinstance(op, odl.Operator) and not is_current:
+                model = model_of(op)
+                fits = model.domain.size == x.shape[1]
+                point = x[0] if fits else model.domain.zeros()[0] + 1
+                self._sketches[name] = sketch(model, point)
+        return self._sketches
+
+    def __call__(self, state: State) -> None:
+        is_last = state.k == self._niter or state.stop_requested
+        if (is_last or state.k % self._every == 0) and np.isfinite(state.discrepancy):
+            self._save(state)
+
+    def _save(self, state: State) -> None:
         arrays = {f"state.{name}": getattr(state, name) for name in _FIELDS}
-        arrays |= {f"history.{n}": np.array(h) for n, h in state.history.items()}
-        for index, memory in enumerate(self._loop.memories()):
-            arrays |= {f"{index}.{name}": value for name, value in memory.items()}
-        header = {"kind": "checkpoint", "k": state.k, **self._identity}
+        arrays |= {f"history.{n}": np.array(h) for n, h in self._history.series.items()}
+        arrays |= {f"sketch.{n}": s for n, s in self._sketches_at(state.x).items()}
+        for owner, memory in self._memories.items():
+            for name, value in memory.items():
+                is_array = isinstance(value, np.ndarray)
+                if not (is_array or isinstance(value, numbers.Number | np.bool_)):
+                    raise TypeError(
+                        f"`checkpoint` cannot save memory[{name!r}] of {owner}, a "
+                        f"{type(value).__name__}; keep numbers and NumPy arrays there"
+                    )
+                kind = "array" if is_array else "number"
+                arrays[f"{kind}.{owner}.{name}"] = np.asarray(value)
+        header = {"kind": "checkpoint", "k": state.k, "settings": self._digests}
         write_archive(self._path, header, arrays)
 
-    def resume(self, niter: int) -> None:
+    def resume(self, state: State, evaluate: Callable[[State], None]) -> None:
         """Take over the saved run, if there is one."""
         if not self._path.exists():
             return
         header, arrays = read_archive(self._path)
-        loop, state = self._loop, self._loop.state
         if header["kind"] != "checkpoint":
             raise self._refusal(f"holds a {header['kind']}, not a run")
-        for key, expected in self._identity.items():
-            if header[key] != expected:
-                raise self._refusal(f"belongs to a run with other {key}")
-        if header["k"] > niter:
-            raise self._refusal(f"is at step {header['k']}, beyond `niter`")
         if arrays["state.x"].shape != state.x.shape:
             raise self._refusal("belongs to a run with another `op`")
+        if other := self._difference(header, arrays):
+            raise self._refusal(f"belongs to a run that differs in {other}")
+        if header["k"] > self._niter:
+            raise self._refusal(f"is at step {header['k']}, beyond `niter`")
 
         # This also linearizes the operator where the saved run had.
         np.copyto(state.x, arrays["state.x"])
-        loop.evaluate()
+        evaluate(state)
         mismatch = state.range.norm(state.residual - arrays["state.residual"])
-        if not (mismatch <= 1e-4 * (state.data_norm + state.residual_norm)).all():
+        if not (mismatch <= 3e-4 * (state.data_norm + state.residual_norm)).all():
             raise self._refusal("belongs to a run with another `op`")
 
+        if header["version"] == 1:
+            arrays = version_1.renamed(arrays, list(self._memories))
         state.k = header["k"]
-        memories = loop.memories()
         for key, value in arrays.items():
-            owner, _, name = key.partition(".")
-            if owner == "history":
-                state.history[name] = list(value)
-            elif owner == "state":
-                # Kaczmarz blocks share the array x, so it stays the same object.
-                setattr(state, name, state.x if name == "x" else value)
-            else:
-                memories[int(owner)][name] = value
+            kind, _, name = key.partition(".")
+            if kind == "history":
+                self._history.series[name] = list(value)
+            elif kind == "state" and name != "x":
+                setattr(state, name, value)
+            elif kind in ("array", "number"):
+                owner, _, name = name.partition(".")
+                self._memories[owner][name] = value if kind == "array" else value.item()
+        state.discrepancy = self._history.series["residuals"][-1]
+
+    def _difference(self, header: dict[str, Any], arrays: Arrays) -> str | None:
+        if header["version"] == 1:
+            return version_1.difference(header, self._settings)
+        saved = header["settings"]
+        for name in sorted(saved.keys() | self._digests.keys()):
+            is_operator = f"sketch.{name}" in arrays and name in self._digests
+            if saved.get(name) != self._digests.get(name) and not is_operator:
+                return f"`{name}`"
+        for name, now in self._sketches_at(arrays["state.x"]).items():
+            if not same_sketch(arrays[f"sketch.{name}"], now):
+                return f"`{name}`"
+        return None
 
     def _refusal(self, problem: str) -> ValueError:
         return ValueError(

@@ -1,43 +1,93 @@
-"""The paper's damping terms, and the rules for their weights."""
+"""Damping terms: their interface, their sum, and IRLI's."""
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from odl_ddirli.core.checks import non_negative, optional_function, positive
-from odl_ddirli.core.layout import Layout
-from odl_ddirli.core.model import model_of, power_start, squared_norm
-from odl_ddirli.solvers.state import Memory, Norm, State, add_scaled, apply_norm
-from odl_ddirli.solvers.steps import ratio
-
-# The fraction of the damping term's move that must be left after the whole step.
-_STANDSTILL = 0.5
-# Below this ratio of their residuals, F explains the data better than A can.
-_OUTDONE = 0.95
+from odl_ddirli.core.checks import non_negative
+from odl_ddirli.solvers.state import Resumable, State, add_scaled
 
 
-class Damping:
-    """A term that each step subtracts besides the gradient of the data misfit."""
+class Damping(Resumable):
+    """A term that each step subtracts. Subclass it, and pass one as ``damping``.
 
-    def __init__(self) -> None:
-        self.memory: Memory = {}
+    Each run works on a copy, so one instance can serve many. Keep what changes
+    during a run in ``self.memory``, and settings in public attributes; then
+    checkpoints work with no further code.
 
-    def identity(self) -> list[Any]:
-        """Return the arrays and settings by which a checkpoint knows this term."""
-        return []
+    Attributes
+    ----------
+    memory : dict
+        Numbers and NumPy arrays, by name. It is empty at the start of each run.
 
-    def add(self, state: State, point: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Add the term at ``point`` to ``out``; return its Lipschitz constant."""
-        raise NotImplementedError
+    Examples
+    --------
+    >>> class Shrink(dd.Damping):
+    ...     def add(self, state, point, out):
+    ...         out += 0.5 * point
+    ...         return 0.5
+    >>> op = odl.IdentityOperator(odl.rn(3))
+    >>> result = dd.landweber(op, op.domain.zero(), [2, 4, 6], 9, 0.5, damping=Shrink())
+    >>> result.x.asarray().tolist()
+    [1.0, 2.0, 3.0]
+    """
+
+    def add(
+        self, state: State, point: np.ndarray, out: np.ndarray
+    ) -> float | np.ndarray:
+        """Add the term at ``point`` to ``out``, and return its Lipschitz constant.
+
+        Both are shaped like ``state.x``; with momentum, ``point`` lies ahead of it.
+        The step size leaves room for the constant, which should be at most 1.
+        """
+        raise TypeError(
+            f"`damping` needs a method `add(self, state, point, out)` in {self!r}"
+        )
+
+    def curvature(self, state: State, direction: np.ndarray) -> np.ndarray | None:
+        """Return ⟨d, (derivative of the term) d⟩, for steps that search along d.
+
+        With None, the default, the Lipschitz constant times ‖d‖² stands in for it.
+        """
+        return None
+
+
+class Terms:
+    """The damping terms of a run; ``total`` is their sum at the latest point."""
+
+    def __init__(self, terms: Sequence[Damping], like: np.ndarray) -> None:
+        self._terms, self.total = terms, np.zeros_like(like)
+        self._constants: list[np.ndarray] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._terms)
+
+    def add_up(self, state: State, point: np.ndarray) -> np.ndarray:
+        """Compute ``total``, and return its Lipschitz constant."""
+        if self._terms:
+            self.total.fill(0)
+        self._constants = []
+        for term in self._terms:
+            constant = term.add(state, point, self.total)
+            if constant is None:
+                raise TypeError(
+                    f"`damping` must return its Lipschitz constant from `add`: {term!r}"
+                )
+            self._constants.append(np.zeros(len(point)) + constant)
+        return sum(self._constants, np.zeros(len(point)))
 
     def curvature(self, state: State, direction: np.ndarray) -> np.ndarray:
-        """Return ⟨d, (derivative of the term) d⟩, for the steepest-descent step."""
-        raise NotImplementedError
+        total = np.zeros(len(direction))
+        for term, constant in zip(self._terms, self._constants, strict=True):
+            own = term.curvature(state, direction)
+            if own is None:
+                own = constant * state.domain.inner(direction, direction)
+            total += own
+        return total
 
 
-def _as_function(rule: Any, name: str) -> Callable[..., float]:
+def as_function(rule: Any, name: str) -> Callable[..., float]:
     """Return a constant or a user's function as a function with checked values."""
     if callable(rule):
         return lambda *arguments: non_negative(rule(*arguments), f"{name}(...)")
@@ -49,198 +99,18 @@ class ReferenceDamping(Damping):
     """IRLI's ``β_k (u − reference)``."""
 
     def __init__(self, reference: np.ndarray, beta: Any) -> None:
-        super().__init__()
         self._reference, self._scratch = reference, np.empty_like(reference)
-        self._beta = _as_function(_quarter_powers if beta is None else beta, "beta")
+        self._beta = as_function(_quarter_powers if beta is None else beta, "beta")
 
-    def identity(self) -> list[Any]:
-        return [self._reference, self._beta(0)]
+    def settings(self) -> dict[str, Any]:
+        return {"reference": self._reference, "beta": self._beta(0)}
 
     def add(self, state: State, point: np.ndarray, out: np.ndarray) -> np.ndarray:
-        beta = np.full(len(point), self._beta(state.k))
+        state.notes["lambdas"] = beta = np.full(len(point), self._beta(state.k))
         np.subtract(point, self._reference, out=self._scratch)
         add_scaled(out, beta, self._scratch, self._scratch)
-        state.history["lambdas"].append(beta)
         return beta
-
-    def curvature(self, state: State, direction: np.ndarray) -> np.ndarray:
-        return state.history["lambdas"][-1] * state.domain.inner(direction, direction)
 
 
 def _quarter_powers(k: int) -> float:
     return 0.25 ** (k + 1)
-
-
-@dataclasses.dataclass(frozen=True)
-class RelativeLambda:
-    """The default rule, ``λ_k = min(1, c ‖r_k‖² / ‖r_0‖²) / ‖A‖²``.
-
-    It has no units. Two safeguards can only lower it. Where a user's ``omega``
-    leaves no room for a full step on A, the 1 becomes what is stable. And λ is
-    halved for good at each step where F fits the data better than A does, or the
-    data undo most of A's pull: for an image unlike the training images, the two
-    would otherwise come to a standstill above the noise level.
-
-    Parameters
-    ----------
-    c : float
-        The larger, the longer A is trusted.
-    """
-
-    c: float = 1000.0
-
-    def __post_init__(self) -> None:
-        positive(self.c, "c")
-
-    def _weight(self, state: State, squared_norm: np.ndarray) -> np.ndarray:
-        fall = ratio(state.residual_norm, state.first_residual_norm) ** 2
-        return ratio(np.minimum(state.room, self.c * fall), squared_norm)
-
-
-@dataclasses.dataclass(frozen=True)
-class CappedLambda:
-    """The paper's rule with a cap, ``λ_k = min(constant ‖r_k‖², 1 / ‖A‖²)``.
-
-    Parameters
-    ----------
-    constant : float
-        The paper's constant. It has units, so it suits one problem only.
-    norm : callable, optional
-        The norm of the residual, a function of a NumPy array. By default, the norm
-        of the discrepancy principle.
-    """
-
-    constant: float
-    norm: Norm | None = None
-
-    def __post_init__(self) -> None:
-        non_negative(self.constant, "constant")
-        optional_function(self.norm, "norm")
-
-    def _weight(self, state: State, squared_norm: np.ndarray) -> np.ndarray:
-        size = state.history["residuals"][-1]
-        if self.norm is not None:
-            size = apply_norm(self.norm, state.range, state.residual)
-        cap = ratio(np.ones(len(size)), squared_norm)
-        return np.minimum(self.constant * size**2, cap)
-
-
-class LearnedDamping(Damping):
-    """DDIRLI's ``λ_k Â′(u)*(Â(u) − y)``, for any operator Â."""
-
-    def __init__(self, learned: Any, lam: Any, state: State) -> None:
-        super().__init__()
-        self._model = model = model_of(learned, "learned", len(state.x))
-        _check_spaces(model.domain, state.domain, "domain")
-        _check_spaces(model.range, state.range, "range")
-        lam = RelativeLambda() if lam is None else lam
-        is_rule = isinstance(lam, RelativeLambda | CappedLambda)
-        self._lam = lam if is_rule else _as_function(lam, "lam")
-        self._point = model.domain.zeros(model.batch)
-        self._pull = model.domain.zeros(model.batch)
-        self._misfit = model.range.zeros(model.batch)
-
-    def identity(self) -> list[Any]:
-        model = self._model
-        response = model.range.norm(model(power_start(model.domain, model.batch)))
-        rule = self._lam(0, 1.0) if callable(self._lam) else self._lam
-        if isinstance(rule, CappedLambda):
-            rule = rule.constant
-        return [f"{response[0]:.4g}", rule]
-
-    def add(self, state: State, point: np.ndarray, out: np.ndarray) -> np.ndarray:
-        np.copyto(self._point, point)
-        state.history["learned_residuals"].append(self._compute_pull(state))
-        squared = self._squared_norm()
-        if callable(self._lam):
-            residuals = state.history["residuals"][-1].tolist()
-            weight = np.array([self._lam(state.k, size) for size in residuals])
-        else:
-            weight = self._lam._weight(state, squared)
-        if isinstance(self._lam, RelativeLambda):
-            weight = self._trusted(state, weight)
-        state.history["lambdas"].append(weight)
-        add_scaled(out, weight, self._pull, self._pull)
-        return weight * squared
-
-    def _trusted(self, state: State, weight: np.ndarray) -> np.ndarray:
-        memory, norm = self.memory, state.domain.norm
-        if "trust" not in memory:
-            memory.update(trust=np.ones(len(weight)), previous=state.x.copy())
-        else:
-            memory["previous"] -= state.x
-            undone = norm(memory["previous"]) < _STANDSTILL * memory["asked"]
-            learned_residual = state.history["learned_residuals"][-1]
-            outdone = state.history["residuals"][-1] < _OUTDONE * learned_residual
-            memory["trust"] = memory["trust"] / np.where(undone | outdone, 2, 1)
-            np.copyto(memory["previous"], state.x)
-        weight = memory["trust"] * weight
-        memory["asked"] = weight * norm(self._pull)
-        return weight
-
-    def _compute_pull(self, state: State) -> np.ndarray:
-        """Leave Â′*(Â − y) in ``_pull``, and return ‖Â − y‖."""
-        self._model.forward(self._point, self._misfit)
-        self._misfit -= state.data
-        self._model.adjoint(self._misfit, self._pull)
-        if state.custom_norm is None:
-            return state.range.norm(self._misfit)
-        return apply_norm(state.custom_norm, state.range, self._misfit)
-
-    def _squared_norm(self) -> np.ndarray:
-        model, memory = self._model, self.memory
-        if "vector" not in memory:
-            memory["vector"] = power_start(model.domain, model.batch)
-            memory["squared_norm"] = squared_norm(model, memory["vector"])
-        elif not model.is_linear:
-            # Where the derivative fades, 1/‖Â′‖² would fling the iterate away.
-            here = squared_norm(model, memory["vector"], steps=2)
-            memory["squared_norm"] = np.maximum(here, memory["squared_norm"] / 2)
-        return memory["squared_norm"]
-
-    def curvature(self, state: State, direction: np.ndarray) -> np.ndarray:
-        np.copyto(self._point, direction)
-        self._model.tangent(self._point, self._misfit)
-        return state.history["lambdas"][-1] * state.range.norm(self._misfit) ** 2
-
-
-class FactoredDamping(LearnedDamping):
-    """The same for an operator given by its singular vectors, ``A = L Σ R*``.
-
-    With b = L*y and c = Σ R*u − b, the term is R Σ c, and ‖Au − y‖² is
-    ‖c‖² + ‖y − Lb‖². No step touches the data.
-    """
-
-    def __init__(self, learned: Any, lam: Any, state: State) -> None:
-        super().__init__(learned, lam, state)
-        self._values, self._right = learned.singular_values, learned.right_vectors
-        left = learned.left_vectors
-        weighted = state.data * state.range.diagonal_weights("op.range")
-        self._target = weighted.astype(left.dtype) @ left.T
-        self._unreachable = state.range.norm(state.data - self._target @ left) ** 2
-        weights = self._model.domain.diagonal_weights("op.domain")
-        self._weights = weights.astype(self._point.dtype)
-        self._top = np.full(len(state.x), learned.norm() ** 2)
-
-    def _compute_pull(self, state: State) -> np.ndarray:
-        self._point *= self._weights
-        misfit = (self._point @ self._right.T) * self._values - self._target
-        pull = (misfit * self._values).astype(self._right.dtype)
-        np.matmul(pull, self._right, out=self._pull)
-        return np.sqrt(np.einsum("ij,ij->i", misfit, misfit) + self._unreachable)
-
-    def _squared_norm(self) -> np.ndarray:
-        return self._top
-
-
-def learned_damping(learned: Any, lam: Any, state: State) -> Damping:
-    factored = hasattr(learned, "singular_values") and state.custom_norm is None
-    return (FactoredDamping if factored else LearnedDamping)(learned, lam, state)
-
-
-def _check_spaces(learned: Layout, wanted: Layout, side: str) -> None:
-    if not learned.matches(wanted):
-        raise ValueError(
-            f"`learned` has the {side} {learned.space!r}, but `op` has "
-            f"{wanted.space!r}; learn it with {side}=op.{side}"
-        )

@@ -1,177 +1,163 @@
-"""One step of the iteration: on all the data, or as a sweep over its blocks."""
+"""The gradient step: on all the data, or as a sweep over its blocks."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
 from odl_ddirli.core.model import Model
 from odl_ddirli.solvers.constraint import Constraint
-from odl_ddirli.solvers.damping import Damping
+from odl_ddirli.solvers.damping import Terms
 from odl_ddirli.solvers.state import Memory, State, add_scaled
-from odl_ddirli.solvers.steps import StepRule
+from odl_ddirli.solvers.steps import Origin, Stretch, Trial, step_rule
 
 _MAX_ATTEMPTS = 30
 # A residual that is updated, not computed, drifts by rounding.
 _EXACT_RESIDUAL_EVERY = 16
 
 
-class Update(Protocol):
-    """What the loop needs of a method."""
-
-    def evaluate(self, state: State) -> None:
-        """Compute the residual of ``state.x``."""
-
-    def advance(self, state: State) -> None:
-        """Take one step, and leave the residual of the new ``state.x``."""
-
-    def memories(self) -> list[Memory]:
-        """Return all that a checkpoint must keep besides the state."""
-
-
-def _sum_damping(
-    terms: Sequence[Damping], state: State, point: np.ndarray, out: np.ndarray
-) -> np.ndarray:
-    stiffness = np.zeros(len(point))
-    if terms:
-        out.fill(0)
-    for term in terms:
-        stiffness += term.add(state, point, out)
-    return stiffness
-
-
 class Descent:
     """``u ← project(v − ω F′(v)*(F(v) − y) − Σ damping(v))``.
 
-    The point v is u, or with momentum u extrapolated. ``momentum=True`` restarts when
-    a step goes uphill. A number caps the momentum instead, which suits damping terms
-    that change as the run goes. All buffers are made once.
+    The point v is u, or with momentum u extrapolated. The momentum restarts when a
+    step goes uphill. All buffers are made once.
     """
 
     def __init__(
         self,
         model: Model,
-        step: StepRule,
-        terms: Sequence[Damping],
+        omega: Any,
+        terms: Terms,
         constraint: Constraint,
-        momentum: bool | float = False,
+        momentum: bool = False,
     ) -> None:
-        self.model, self.step, self.terms = model, step, terms
-        self.constraint, self.momentum = constraint, momentum
-        self.memory: Memory = {}
-        images = (model.domain.zeros(model.batch) for _ in range(5))
-        self.point, self.gradient, self.damping, self.direction, self.candidate = images
-        data = (model.range.zeros(model.batch) for _ in range(3))
-        self.residual, self.new_residual, self.image = data
+        self._model, self._terms = model, terms
+        self._constraint, self._momentum = constraint, momentum
+        self._step = step_rule(omega, model, constraint, terms, momentum)
+        self._memory: Memory = {}
+        images = (model.domain.zeros(model.batch) for _ in range(4))
+        self._ahead, self._gradient, self._direction, self._candidate = images
+        data = (model.range.zeros(model.batch) for _ in range(2))
+        self._residual_ahead, self._new_residual = data
 
-    def memories(self) -> list[Memory]:
-        return [self.memory, self.step.memory, *(term.memory for term in self.terms)]
+    def memories(self) -> dict[str, Memory]:
+        return {"momentum": self._memory, "step": self._step.memory}
 
     def evaluate(self, state: State) -> None:
         self._residual_at(state, state.x, state.residual)
         state.residual_norm = state.range.norm(state.residual)
 
     def _residual_at(self, state: State, point: np.ndarray, out: np.ndarray) -> None:
-        self.model.forward(point, out)
+        self._model.forward(point, out)
         out -= state.data
 
     def advance(self, state: State) -> None:
-        state.history["omegas"].append(self.move(state, keep_residual=True))
+        state.notes["omegas"] = self.move(state, keep_residual=True)
 
     def move(self, state: State, keep_residual: bool) -> np.ndarray:
         """Take the step and return its size. A sweep has no use for the residual."""
-        if self.momentum:
-            self._extrapolate(state)
-        else:
-            self.point, self.residual = state.x, state.residual
-        self.model.adjoint(self.residual, self.gradient)
-        if not (self.momentum or state.residual_norm.any()):
-            # An exact solution may lie where the derivative is not defined.
-            self.gradient.fill(0)
-        self.step.observe(self, state)
-        stiffness = _sum_damping(self.terms, state, self.point, self.damping)
+        origin = self._origin(state)
+        self._step.observe(state, origin)
+        stiffness = self._terms.add_up(state, origin.point)
 
         new_norm = state.residual_norm
         for _ in range(_MAX_ATTEMPTS):
-            omega = self.step.omega(self, state, stiffness)
-            length = self._propose(state, omega)
-            if not (keep_residual or self.step.verifies):
+            omega = self._step.omega(state, stiffness)
+            stretch = self._propose(state, origin, omega)
+            if not (keep_residual or self._step.verifies):
                 break
-            new_norm = self._evaluate_candidate(state, length)
-            if self.step.accepts(self, state, new_norm):
+            new_norm = self._evaluate_candidate(state, origin, stretch)
+            trial = Trial(self._candidate, self._new_residual, new_norm)
+            if self._step.accepts(state, origin, trial):
                 break
 
         if state.k == 0:
-            unmoved = (self.candidate == state.x).all(axis=1)
-            state.stuck = unmoved & ~self.gradient.any(axis=1) & (new_norm > 0)
-        if self.momentum:
+            unmoved = (self._candidate == state.x).all(axis=1)
+            state.stuck = unmoved & ~self._gradient.any(axis=1) & (new_norm > 0)
+        length = 1 if stretch is None else stretch.length
+        if self._momentum:
             self._keep_velocity(state)
         else:
-            state.time = state.time + (1 if length is None else length)
-        np.copyto(state.x, self.candidate)
-        state.residual, self.new_residual = self.new_residual, state.residual
+            state.time = state.time + length
+        np.copyto(state.x, self._candidate)
+        state.residual, self._new_residual = self._new_residual, state.residual
         state.residual_norm = new_norm
-        return omega if length is None else omega * length
+        return omega * length
 
-    def _propose(self, state: State, omega: np.ndarray) -> np.ndarray | None:
-        dtype = self.direction.dtype
-        np.multiply(self.gradient, omega.astype(dtype)[:, None], out=self.direction)
-        if self.terms:
-            self.direction += self.damping
-        length = self.step.length(self, state, omega)
-        if length is not None:
-            self.direction *= length.astype(dtype)[:, None]
-        np.subtract(self.point, self.direction, out=self.candidate)
-        self.constraint.apply(self.candidate)
-        return length
+    def _origin(self, state: State) -> Origin:
+        point, residual = state.x, state.residual
+        if self._momentum:
+            self._extrapolate(state)
+            point, residual = self._ahead, self._residual_ahead
+        self._model.adjoint(residual, self._gradient)
+        if not (self._momentum or state.residual_norm.any()):
+            # An exact solution may lie where the derivative is not defined.
+            self._gradient.fill(0)
+        return Origin(point, residual, self._gradient)
+
+    def _propose(
+        self, state: State, origin: Origin, omega: np.ndarray
+    ) -> Stretch | None:
+        direction, dtype = self._direction, self._direction.dtype
+        np.multiply(origin.gradient, omega.astype(dtype)[:, None], out=direction)
+        if self._terms:
+            direction += self._terms.total
+        stretch = self._step.stretch(state, origin, direction, omega)
+        if stretch is not None:
+            direction *= stretch.length.astype(dtype)[:, None]
+        np.subtract(origin.point, direction, out=self._candidate)
+        self._constraint.apply(self._candidate)
+        return stretch
 
     def _evaluate_candidate(
-        self, state: State, length: np.ndarray | None
+        self, state: State, origin: Origin, stretch: Stretch | None
     ) -> np.ndarray:
         if (
-            length is not None
-            and self.model.is_linear
-            and not self.constraint.is_active
+            stretch is not None
+            and self._model.is_linear
+            and not self._constraint.is_active
             and (state.k + 1) % _EXACT_RESIDUAL_EVERY
         ):
-            np.copyto(self.new_residual, self.residual)
-            add_scaled(self.new_residual, -length, self.image, self.image)
+            np.copyto(self._new_residual, origin.residual)
+            length, image = stretch
+            add_scaled(self._new_residual, -length, image, image)
         else:
-            self._residual_at(state, self.candidate, self.new_residual)
-        return state.range.norm(self.new_residual)
+            self._residual_at(state, self._candidate, self._new_residual)
+        return state.range.norm(self._new_residual)
 
     def _extrapolate(self, state: State) -> None:
-        memory = self.memory
+        memory, point, residual = self._memory, self._ahead, self._residual_ahead
         if not memory:
             memory["run"], memory["speed"] = np.zeros((2, len(state.x)))
             memory["velocity"] = np.zeros_like(state.x)
             memory["residual_change"] = np.zeros_like(state.residual)
         run = np.maximum(memory["run"] - 1, 0)
-        factor = np.minimum(run / (run + 3), self.momentum)
+        factor = np.minimum(run / (run + 3), self._momentum)
         memory["speed"] = 1 + factor * memory["speed"]
         column = factor.astype(state.x.dtype)[:, None]
-        np.multiply(memory["velocity"], column, out=self.point)
-        self.point += state.x
-        if self.model.is_linear:
+        np.multiply(memory["velocity"], column, out=point)
+        point += state.x
+        if self._model.is_linear:
             # The residual extrapolates too, which saves an operator call.
-            np.multiply(memory["residual_change"], column, out=self.residual)
-            self.residual += state.residual
+            np.multiply(memory["residual_change"], column, out=residual)
+            residual += state.residual
         else:
-            self._residual_at(state, self.point, self.residual)
-            if factor.any() and not np.isfinite(self.residual).all():
+            self._residual_at(state, point, residual)
+            if factor.any() and not np.isfinite(residual).all():
                 # The momentum has left the operator's domain: restart.
                 memory["run"] = np.zeros(len(state.x))
                 self._extrapolate(state)
 
     def _keep_velocity(self, state: State) -> None:
         """Restart where the step goes against the momentum (O'Donoghue, Candès)."""
-        memory = self.memory
-        np.subtract(self.candidate, state.x, out=memory["velocity"])
-        np.subtract(self.new_residual, state.residual, out=memory["residual_change"])
-        memory["run"] = memory["run"] + 1
-        if self.momentum is True:
-            np.subtract(self.point, self.candidate, out=self.direction)
-            memory["run"] *= state.domain.inner(self.direction, memory["velocity"]) <= 0
+        memory = self._memory
+        np.subtract(self._candidate, state.x, out=memory["velocity"])
+        np.subtract(self._new_residual, state.residual, out=memory["residual_change"])
+        np.subtract(self._ahead, self._candidate, out=self._direction)
+        is_downhill = state.domain.inner(self._direction, memory["velocity"]) <= 0
+        memory["run"] = (memory["run"] + 1) * (
+            is_downhill | (self._momentum is not True)
+        )
         state.time = state.time + memory["speed"]
 
 
@@ -180,16 +166,37 @@ class Sweep:
 
     def __init__(
         self,
-        blocks: Sequence[tuple[Descent, State]],
-        terms: Sequence[Damping],
+        models: Sequence[Model],
+        omega: Any,
+        terms: Terms,
+        constraint: Constraint,
+        state: State,
     ) -> None:
-        self._blocks, self._terms = blocks, terms
-        self._damping = np.zeros_like(blocks[0][1].x)
-        self._memory: Memory = {"lipschitz": np.zeros((len(blocks), 1))}
+        omegas = list(omega) if np.ndim(omega) else [omega] * len(models)
+        if len(omegas) != len(models):
+            raise ValueError(
+                f"`omega` has {len(omegas)} entries for {len(models)} operators; give "
+                "one for each, or one for all"
+            )
+        ends = np.cumsum([model.range.size for model in models])[:-1]
+        pieces, none = np.split(state.data, ends, axis=1), Terms([], state.x)
+        # The blocks' states share the array x.
+        self._blocks = [
+            (
+                Descent(model, size, none, constraint),
+                State(model.domain, model.range, state.x, y.astype(model.range.dtype)),
+            )
+            for model, size, y in zip(models, omegas, pieces, strict=True)
+        ]
+        self._terms, self._constraint = terms, constraint
+        self._memory: Memory = {"lipschitz": np.zeros((len(models), 1))}
 
-    def memories(self) -> list[Memory]:
-        inner = [memory for block, _ in self._blocks for memory in block.memories()]
-        return [self._memory, *inner, *(term.memory for term in self._terms)]
+    def memories(self) -> dict[str, Memory]:
+        return {"sweep": self._memory} | {
+            f"{name} of block {index}": memory
+            for index, (block, _) in enumerate(self._blocks)
+            for name, memory in block.memories().items()
+        }
 
     def evaluate(self, state: State) -> None:
         for block, part in self._blocks:
@@ -201,9 +208,9 @@ class Sweep:
     def advance(self, state: State) -> None:
         start = state.x.copy() if state.k == 0 else None
         if self._terms:
-            _sum_damping(self._terms, state, state.x, self._damping)
-            state.x -= self._damping
-            self._blocks[0][0].constraint.apply(state.x)
+            self._terms.add_up(state, state.x)
+            state.x -= self._terms.total
+            self._constraint.apply(state.x)
         omegas = []
         for index, (block, part) in enumerate(self._blocks):
             if index or self._terms:
@@ -216,4 +223,4 @@ class Sweep:
             stuck = np.any([part.stuck for _, part in self._blocks], axis=0)
             state.stuck = stuck & (start == state.x).all(axis=1)
         state.time = state.time + 1
-        state.history["omegas"].append(np.mean(omegas, axis=0))
+        state.notes["omegas"] = np.mean(omegas, axis=0)

@@ -1,38 +1,50 @@
 """The solvers, shaped like `odl.solvers.landweber`."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Literal
 
+import numpy as np
 import odl
 
-from odl_ddirli.core.stack import Stack
-from odl_ddirli.solvers.damping import (
-    CappedLambda,
-    Damping,
-    ReferenceDamping,
-    RelativeLambda,
-    learned_damping,
+from odl_ddirli.core.aliases import (
+    Bounds,
+    Element,
+    ElementLike,
+    Hook,
+    Norm,
+    PathLike,
+    StackLike,
 )
-from odl_ddirli.solvers.driver import Options, solve
+from odl_ddirli.core.stack import Stack
+from odl_ddirli.solvers.damping import Damping, ReferenceDamping
+from odl_ddirli.solvers.driver import Options, Stop, solve
+from odl_ddirli.solvers.learned import CappedLambda, RelativeLambda, learned_damping
 from odl_ddirli.solvers.result import Result
 from odl_ddirli.solvers.state import State
 
-Hook = Callable[[Any], Any]
+Omega = float | Literal["steepest", "cg"] | Sequence[float | None] | None
 
 
 def landweber(
-    op: Any,
-    x: Any,
-    rhs: Any,
+    op: odl.Operator | Sequence[odl.Operator],
+    x: Element,
+    rhs: ElementLike,
     niter: int,
-    omega: Any = None,
+    omega: Omega = None,
     projection: Hook | None = None,
     callback: Hook | None = None,
     *,
     noise_level: float | None = None,
-    noise_std: float | None = None,
+    noise_std: ElementLike | None = None,
     tau: float | None = None,
-    **options: Any,
+    norm: Norm | None = None,
+    stop: Stop | None = None,
+    damping: Damping | Sequence[Damping] | None = None,
+    bounds: Bounds | None = None,
+    momentum: bool = False,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: int = 50,
 ) -> Result:
     """Solve ``op(x) = rhs`` by the Landweber iteration.
 
@@ -45,7 +57,7 @@ def landweber(
     x : element of ``op.domain``
         The start. It is overwritten with each iterate, and at last with the result.
     rhs : element of ``op.range`` or array
-        The data y.
+        The data y. The masked samples of a masked array are left out.
     niter : int
         The most steps to take. With no noise level and no ``stop``, all are taken.
     omega : float, None or "steepest"
@@ -58,8 +70,10 @@ def landweber(
         or by raising ``StopIteration``; inside ODL's ``a & b``, only the latter.
     noise_level : float, optional
         δ, the norm of the noise. It switches the discrepancy principle on.
-    noise_std : float, optional
+    noise_std : float or array, optional
         Instead of ``noise_level``: the standard deviation of one sample of ``rhs``.
+        An array is broadcast to ``rhs`` and gives each sample its own. Where it is
+        ``inf``, the sample is left out, whatever it holds.
     tau : float, optional
         τ of the discrepancy principle. For data of M real numbers the default is
         ``1 + max(0.01, √(2/M))``, and at least 1.1 with a custom ``norm``.
@@ -70,14 +84,18 @@ def landweber(
         The norm for δ and the residuals, a function of a NumPy array shaped like
         ``rhs``. By default, that of ``op.range``.
     stop : str, rule or list of them, optional
-        More stopping rules: "stagnation", "ncp" and "hanke_raus", or instances of
-        `Stagnation`, `NCP` and `HankeRaus`. The first to fire ends the run.
+        More stopping rules: "stagnation", "ncp" and "hanke_raus", instances of
+        `Stagnation`, `NCP` and `HankeRaus`, or your own `StoppingRule`. The first to
+        fire ends the run.
+    damping : Damping or list of them, optional
+        Your own terms, which each step subtracts too.
     bounds : (low, high), optional
         Numbers, arrays or None. Each iterate is clipped, after ``projection``.
     momentum : bool
         Use Nesterov's momentum with restart.
-    progress : bool
-        Show a progress bar (the extra ``progress``).
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears on a terminal or in a
+        notebook, once the call has taken two seconds.
     checkpoint : path, optional
         A file that the run is saved to. If it exists, the run goes on from there.
     checkpoint_every : int
@@ -96,28 +114,43 @@ def landweber(
     -----
     A step is ``u ← u − ω F′(u)*(F(u) − y)``. The discrepancy principle stops at
     the first k ≥ 0 with ``‖F(u_k) − y‖ ≤ τ δ``.
+
+    If the deviations σ_i differ, the step has ``F′(u)* W`` with the weights
+    ``W_i = (min σ / σ_i)²``, and residuals and δ are those of ``√W (F(u) − y)``.
+
+    Examples
+    --------
+    >>> op = odl.MatrixOperator(np.array([[1.0, 1.0], [0.0, 1.0]]))
+    >>> result = dd.landweber(op, op.domain.zero(), [3, 2], 500, noise_std=0.001)
+    >>> str(result.stop_reason), result.x.asarray().round(1).tolist()
+    ('discrepancy', [1.0, 2.0])
     """
-    settings = Options.of(
-        dict(options, noise_level=noise_level, noise_std=noise_std, tau=tau)
-    )
-    return solve(op, x, rhs, niter, omega, projection, callback, settings)
+    options = Options.among(locals())
+    return solve(op, x, rhs, niter, omega, projection, callback, options)
 
 
 def irli(
-    op: Any,
-    x: Any,
-    rhs: Any,
+    op: odl.Operator | Sequence[odl.Operator],
+    x: Element,
+    rhs: ElementLike,
     niter: int,
-    omega: Any = None,
+    omega: Omega = None,
     projection: Hook | None = None,
     callback: Hook | None = None,
     *,
-    reference: Any,
+    reference: ElementLike | StackLike,
     beta: float | Callable[[int], float] | None = None,
     noise_level: float | None = None,
-    noise_std: float | None = None,
+    noise_std: ElementLike | None = None,
     tau: float | None = None,
-    **options: Any,
+    norm: Norm | None = None,
+    stop: Stop | None = None,
+    damping: Damping | Sequence[Damping] | None = None,
+    bounds: Bounds | None = None,
+    momentum: bool = False,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: int = 50,
 ) -> Result:
     """Solve ``op(x) = rhs`` by the iteratively regularized Landweber iteration.
 
@@ -139,34 +172,51 @@ def irli(
     A step is ``u ← u − ω F′(u)*(F(u) − y) − β_k (u − u⁰)``. For n references the
     term is ``(β_k / n) Σ (u − u_i)``, which draws to their mean. The division by n
     keeps the same β_k stable for any number of them.
+
+    Examples
+    --------
+    The data fix only the sum of two numbers, so the reference decides the rest.
+
+    >>> op = odl.MatrixOperator(np.array([[1.0, 1.0]]))
+    >>> x = op.domain.zero()
+    >>> _ = dd.irli(op, x, [4], 200, reference=[1, 3], beta=lambda k: 0.5 * 0.9**k)
+    >>> x.asarray().round(1).tolist()
+    [1.0, 3.0]
     """
 
-    def damping(state: State) -> Damping:
+    def own_term(state: State) -> Damping:
         stack = Stack(reference, state.domain, "reference").require_samples()
-        mean = sum(chunk.sum(axis=0, keepdims=True) for chunk in stack.chunks())
-        return ReferenceDamping((mean / len(stack)).astype(state.x.dtype), beta)
+        total = np.zeros(state.x.shape)
+        for chunk in stack.chunks():
+            total += chunk.sum(axis=0)
+        return ReferenceDamping((total / len(stack)).astype(state.x.dtype), beta)
 
-    settings = Options.of(
-        dict(options, noise_level=noise_level, noise_std=noise_std, tau=tau)
-    )
-    return solve(op, x, rhs, niter, omega, projection, callback, settings, damping)
+    options = Options.among(locals())
+    return solve(op, x, rhs, niter, omega, projection, callback, options, own_term)
 
 
 def ddirli(
-    op: Any,
-    x: Any,
-    rhs: Any,
+    op: odl.Operator | Sequence[odl.Operator],
+    x: Element,
+    rhs: ElementLike,
     niter: int,
-    omega: Any = None,
+    omega: Omega = None,
     projection: Hook | None = None,
     callback: Hook | None = None,
     *,
-    learned: Any,
+    learned: odl.Operator | Sequence[odl.Operator],
     lam: RelativeLambda | CappedLambda | float | Callable[..., float] | None = None,
     noise_level: float | None = None,
-    noise_std: float | None = None,
+    noise_std: ElementLike | None = None,
     tau: float | None = None,
-    **options: Any,
+    norm: Norm | None = None,
+    stop: Stop | None = None,
+    damping: Damping | Sequence[Damping] | None = None,
+    bounds: Bounds | None = None,
+    momentum: bool = False,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: int = 50,
 ) -> Result:
     """Solve ``op(x) = rhs`` by the data-driven iteratively regularized Landweber.
 
@@ -189,9 +239,19 @@ def ddirli(
     Notes
     -----
     A step is ``u ← u − ω F′(u)*(F(u) − y) − λ_k Â′(u)*(Â(u) − y)``.
+
+    Examples
+    --------
+    The data fix only the sum of two numbers, and an earlier pair decides the rest.
+
+    >>> op = odl.MatrixOperator(np.array([[1.0, 1.0]]))
+    >>> A = dd.learn_operator([[1, 3]], [[4]], domain=op.domain, range=op.range)
+    >>> result = dd.ddirli(op, op.domain.zero(), [4], 50, learned=A, noise_std=0.001)
+    >>> bool(result.x[1] > 1.5 * result.x[0])
+    True
     """
 
-    def damping(state: State) -> Damping:
+    def own_term(state: State) -> Damping:
         operator = learned
         if isinstance(learned, list | tuple) and learned:
             if not all(isinstance(part, odl.Operator) for part in learned):
@@ -199,7 +259,5 @@ def ddirli(
             operator = odl.BroadcastOperator(*learned)
         return learned_damping(operator, lam, state)
 
-    settings = Options.of(
-        dict(options, noise_level=noise_level, noise_std=noise_std, tau=tau)
-    )
-    return solve(op, x, rhs, niter, omega, projection, callback, settings, damping)
+    options = Options.among(locals())
+    return solve(op, x, rhs, niter, omega, projection, callback, options, own_term)

@@ -1,14 +1,51 @@
 """The one loop."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
-from odl_ddirli.solvers.descent import Update
-from odl_ddirli.solvers.result import HISTORIES, MESSAGES, Result, StopReason
+from odl_ddirli.solvers.result import HISTORIES, Result, StopReason
 from odl_ddirli.solvers.state import Memory, State
 from odl_ddirli.solvers.stopping import StoppingRule
+
+
+class Update(Protocol):
+    """A kind of step."""
+
+    def evaluate(self, state: State) -> None:
+        """Compute the residual of ``state.x``."""
+
+    def advance(self, state: State) -> None:
+        """Take one step, and leave the residual of the new ``state.x``."""
+
+    def memories(self) -> dict[str, Memory]:
+        """Return, by name, all that a checkpoint must keep besides the state."""
+
+
+class Observer(Protocol):
+    """Sees the state after each step."""
+
+    def __call__(self, state: State, /) -> None: ...
+
+
+class History:
+    """The observer that keeps each step's residual and notes for the result."""
+
+    def __init__(self, state: State) -> None:
+        self.series: dict[str, list[np.ndarray]] = {name: [] for name in HISTORIES}
+        self(state)
+
+    def __call__(self, state: State) -> None:
+        for name, values in (state.notes | {"residuals": state.discrepancy}).items():
+            self.series[name].append(values)
+
+    def of_row(self, row: int) -> dict[str, np.ndarray]:
+        return {
+            name: np.array([step[row] for step in steps], float)
+            for name, steps in self.series.items()
+        }
 
 
 def _quietly() -> contextlib.AbstractContextManager[object]:
@@ -16,70 +53,74 @@ def _quietly() -> contextlib.AbstractContextManager[object]:
     return np.errstate(over="ignore", invalid="ignore", divide="ignore")
 
 
-class Loop:
-    """Advances ``state`` by ``update`` until a rule has stopped each of its rows.
+def evaluate(update: Update, state: State) -> None:
+    """Compute the residual afresh, after ``state.x`` was set from outside."""
+    with _quietly():
+        update.evaluate(state)
+    state.discrepancy = state.measure(state.residual)
 
-    Rows that have stopped ride along until the last one has, which keeps the batch
-    kernels at one size; their results are taken at their own stops.
+
+def iterate(
+    state: State,
+    update: Update,
+    rules: Sequence[StoppingRule],
+    niter: int,
+    history: History,
+    observers: Sequence[Observer],
+) -> list[Result]:
+    """Advance an evaluated ``state`` until a rule has stopped each of its rows.
+
+    ``history`` is one of the ``observers``. Rows that have stopped ride along until
+    the last one has, which keeps the batch kernels at one size. Each result is taken
+    at its own stop, with ``x`` as a row.
     """
+    results: dict[int, Result] = {}
 
-    def __init__(
-        self, state: State, update: Update, rules: Sequence[StoppingRule]
-    ) -> None:
-        self.state, self.update = state, update
-        self._rules = [rule._fresh() for rule in rules]
-        self._results: dict[int, Result] = {}
-        state.history["residuals"].append(state.residual_norm)
-        self.evaluate()
-        state.first_residual_norm = state.residual_norm
+    def finish(fired: bool | np.ndarray, rule: StoppingRule) -> None:
+        if not (fired.any() if isinstance(fired, np.ndarray) else fired):
+            return
+        for row in np.flatnonzero(np.broadcast_to(fired, len(state.x))).tolist():
+            if row not in results:
+                x, index = rule.choice(state, row)
+                facts = x.copy(), state.k, rule.reason, rule.message, index
+                results[row] = Result(*facts, **history.of_row(row))  # type: ignore[arg-type]
 
-    def evaluate(self) -> None:
-        """Compute the residual afresh, after ``state.x`` was set from outside."""
+    while True:
         with _quietly():
-            self.update.evaluate(self.state)
-        self.state.history["residuals"][-1] = self.state.measure_residual()
+            for rule in rules:
+                finish(rule.fires(state), rule)
+            if len(results) == len(state.x) or state.k >= niter:
+                break
+            update.advance(state)
+        state.k += 1
+        state.discrepancy = state.measure(state.residual)
+        for observe in observers:
+            observe(state)
+    for rule in rules:
+        finish(rule.fires_at_limit(state), rule)
+    finish(True, _Limit())
+    return [results[row] for row in range(len(state.x))]
 
-    def memories(self) -> list[Memory]:
-        return self.update.memories() + [rule.memory for rule in self._rules]
 
-    def run(
-        self, niter: int, after_step: Callable[[], None] | None = None
-    ) -> list[Result]:
-        """Return a result per row, with ``x`` as a row."""
-        state = self.state
-        while True:
-            with _quietly():
-                for rule in self._rules:
-                    self._finish(rule._fires(state), rule)
-                if len(self._results) == len(state.x) or state.k >= niter:
-                    break
-                self.update.advance(state)
-            state.k += 1
-            state.history["residuals"].append(state.measure_residual())
-            if after_step is not None:
-                after_step()
-        for rule in self._rules:
-            self._finish(rule._fires_at_limit(state), rule)
-        self._finish(np.ones(len(state.x), bool), None)
-        return [self._results[row] for row in range(len(state.x))]
+def run(
+    state: State,
+    update: Update,
+    rules: Sequence[StoppingRule],
+    niter: int,
+    observers: Sequence[Observer] = (),
+) -> list[Result]:
+    """Iterate from the start."""
+    history = begin(state, update)
+    rules = [rule.fresh() for rule in rules]
+    return iterate(state, update, rules, niter, history, [history, *observers])
 
-    def _finish(self, fired: np.ndarray, rule: StoppingRule | None) -> None:
-        state = self.state
-        for row, has_fired in enumerate(fired.tolist()):
-            if not has_fired or row in self._results:
-                continue
-            reason = rule.reason if rule else StopReason.MAX_ITERATIONS
-            x, index = rule._choice(state, row) if rule else (state.x[row], state.k)
-            histories = {
-                name: np.array([step[row] for step in state.history[name]], float)
-                for name in HISTORIES
-            }
-            self._results[row] = Result(
-                x.copy(),
-                state.k,
-                reason,
-                MESSAGES[reason],
-                index,
-                **histories,
-                parameters={},
-            )
+
+def begin(state: State, update: Update) -> History:
+    """Evaluate the start, and open its history."""
+    evaluate(update, state)
+    state.first_residual_norm = state.residual_norm
+    return History(state)
+
+
+class _Limit(StoppingRule):
+    reason = StopReason.MAX_ITERATIONS

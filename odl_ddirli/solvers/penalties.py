@@ -10,8 +10,7 @@ import numpy as np
 
 from odl_ddirli.core.layout import Grid
 from odl_ddirli.solvers.damping import Damping
-from odl_ddirli.solvers.state import State, add_scaled
-from odl_ddirli.solvers.steps import ratio
+from odl_ddirli.solvers.state import State, add_scaled, ratio
 
 # Given the state and a point: a gradient (which may be overwritten), its weight for
 # each row, and its Lipschitz constant before weighting. None if it rests this step.
@@ -23,7 +22,6 @@ class Penalties(Damping):
     """Gives penalties the same step size as the data, 1 / (‖F′‖² + their constants)."""
 
     def __init__(self, penalties: Sequence[Penalty]) -> None:
-        super().__init__()
         self._penalties = penalties
 
     def add(self, state: State, point: np.ndarray, out: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ class StopReason(enum.StrEnum):
     DIVERGED = "diverged"
     ZERO_DERIVATIVE = "zero_derivative"
     FAILED = "failed"
+    RULE = "rule"
 
 
 MESSAGES = {
@@ -78,6 +79,10 @@ class Result:
         ``‖A(u_k) − y‖`` at each step of DDIRLI, in the norm of ``residuals``.
     parameters : dict
         What was given or chosen, such as ``noise_level`` and ``tau``.
+    maps : dict of ndarray
+        For `reconstruct`, the arrays that `plot_diagnostics` draws. Shaped like the
+        data are ``noise_std``, ``whitened_residual`` and ``set_aside``; with a learned
+        prior, ``prior_trust`` and ``prior_share`` are shaped like the image.
     """
 
     x: Any
@@ -90,6 +95,7 @@ class Result:
     lambdas: np.ndarray = dataclasses.field(default_factory=_no_values)
     learned_residuals: np.ndarray = dataclasses.field(default_factory=_no_values)
     parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+    maps: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return (

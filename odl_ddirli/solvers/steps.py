@@ -5,178 +5,197 @@ iteration is stable while ω‖F′‖² + s < 2, or < 4/3 with momentum. The ru
 sum within a *budget* below the limit, where the stiffest mode also dies out fast.
 """
 
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from odl_ddirli.core.model import power_start, squared_norm
-from odl_ddirli.solvers.state import Memory, State
+from odl_ddirli.core.checks import positive
+from odl_ddirli.core.model import Model, power_start, squared_norm
+from odl_ddirli.solvers.constraint import Constraint
+from odl_ddirli.solvers.damping import Terms
+from odl_ddirli.solvers.state import Memory, State, ratio
 
-if TYPE_CHECKING:
-    from odl_ddirli.solvers.descent import Descent
-
-_PLAIN_BUDGET, _MOMENTUM_BUDGET = 1.7, 1.0
 # A smaller relative move says more about rounding than about curvature.
 _LEAST_MOVE = 1e-4
 # An exact line search zigzags; stopping short breaks the pattern (Raydan, Svaiter).
 _RELAXATION = 0.9
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """Divide, with 0 where ``bottom`` is not positive."""
-    return np.divide(top, bottom, out=np.zeros(len(bottom)), where=bottom > 0)
+class Stability(NamedTuple):
+    """The limit on ω‖F′‖² + s, the budget for it, and the most that s may take."""
+
+    limit: float
+    budget: float
+    room: float
+
+
+PLAIN, WITH_MOMENTUM = Stability(2, 1.7, 1.0), Stability(4 / 3, 1.0, 0.5)
+
+
+class Origin(NamedTuple):
+    """The point that a step starts from, its residual, and the misfit's gradient."""
+
+    point: np.ndarray
+    residual: np.ndarray
+    gradient: np.ndarray
+
+
+class Trial(NamedTuple):
+    """Where a step would end."""
+
+    point: np.ndarray
+    residual: np.ndarray
+    residual_norm: np.ndarray
+
+
+class Stretch(NamedTuple):
+    """A factor on the whole step, and F′ applied to the step before stretching."""
+
+    length: np.ndarray
+    image: np.ndarray
 
 
 class StepRule:
-    """Chooses the step for one `Descent`, whose buffers it may read."""
+    """Chooses the size of each gradient step."""
 
-    #: Whether `accepts` needs the residual of the candidate.
+    #: Whether `accepts` needs the residual of the trial.
     verifies = False
 
-    def __init__(self) -> None:
+    def __init__(
+        self, model: Model, constraint: Constraint, terms: Terms, stability: Stability
+    ) -> None:
+        self._model, self._constraint = model, constraint
+        self._terms, self._stability = terms, stability
         self.memory: Memory = {}
 
-    def observe(self, descent: "Descent", state: State) -> None:
+    def observe(self, state: State, origin: Origin) -> None:
         """See the gradient, and set ``state.lipschitz`` and ``state.room``."""
 
-    def omega(
-        self, descent: "Descent", state: State, stiffness: np.ndarray
-    ) -> np.ndarray:
+    def omega(self, state: State, stiffness: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def length(
-        self, descent: "Descent", state: State, omega: np.ndarray
-    ) -> np.ndarray | None:
-        """Return a factor on the whole step, with ``descent.image`` = F′(direction)."""
+    def stretch(
+        self, state: State, origin: Origin, direction: np.ndarray, omega: np.ndarray
+    ) -> Stretch | None:
+        """Search along ``direction``, in which blocked entries may be zeroed."""
         return None
 
-    def accepts(self, descent: "Descent", state: State, new_norm: np.ndarray) -> bool:
-        """Judge the candidate; before refusing it, prepare a more careful step."""
+    def accepts(self, state: State, origin: Origin, trial: Trial) -> bool:
+        """Judge the trial; before refusing it, prepare a more careful step."""
         return True
 
-    def _secant(self, descent: "Descent", state: State) -> np.ndarray:
+    def _secant(self, state: State, origin: Origin) -> np.ndarray:
         """Return ‖Δ gradient‖ / ‖Δ point‖, a lower bound on ‖F′‖² at no operator call.
 
         A mode that is unstable soon dominates the move, and then the bound is sharp.
         """
         memory, norm = self.memory, state.domain.norm
         if "point" not in memory:
-            memory["point"] = descent.point.copy()
-            memory["gradient"] = descent.gradient.copy()
-        memory["point"] -= descent.point
-        memory["gradient"] -= descent.gradient
+            memory["point"] = origin.point.copy()
+            memory["gradient"] = origin.gradient.copy()
+        memory["point"] -= origin.point
+        memory["gradient"] -= origin.gradient
         move, change = norm(memory["point"]), norm(memory["gradient"])
-        np.copyto(memory["point"], descent.point)
-        np.copyto(memory["gradient"], descent.gradient)
-        return ratio(change, move * (move > _LEAST_MOVE * norm(descent.point)))
-
-
-def _budget(descent: "Descent") -> float:
-    return _PLAIN_BUDGET if descent.momentum is False else _MOMENTUM_BUDGET
+        np.copyto(memory["point"], origin.point)
+        np.copyto(memory["gradient"], origin.gradient)
+        return ratio(change, move * (move > _LEAST_MOVE * norm(origin.point)))
 
 
 class FixedStep(StepRule):
     """The user's ω. A damping term with default weights gets the room that is left."""
 
-    def __init__(self, omega: float) -> None:
-        super().__init__()
+    def __init__(self, omega: float, *parts: Any) -> None:
+        super().__init__(*parts)
         self._omega = omega
 
-    def observe(self, descent: "Descent", state: State) -> None:
-        if not descent.terms:
+    def observe(self, state: State, origin: Origin) -> None:
+        if not self._terms:
             return
-        rayleigh = ratio(state.domain.norm(descent.gradient), state.residual_norm) ** 2
-        seen = np.maximum(rayleigh, self._secant(descent, state))
+        rayleigh = ratio(state.domain.norm(origin.gradient), state.residual_norm) ** 2
+        seen = np.maximum(rayleigh, self._secant(state, origin))
         state.lipschitz = np.maximum(state.lipschitz, seen)
         used = self._omega * state.lipschitz
-        limit = 4 / 3 if descent.momentum else 2
-        room = np.maximum(_budget(descent) - used, (limit - used) / 2)
-        state.room = np.clip(room, 0, 0.5 if descent.momentum else 1)
+        limit, budget, room = self._stability
+        state.room = np.clip(np.maximum(budget - used, (limit - used) / 2), 0, room)
 
-    def omega(
-        self, descent: "Descent", state: State, stiffness: np.ndarray
-    ) -> np.ndarray:
+    def omega(self, state: State, stiffness: np.ndarray) -> np.ndarray:
         return np.full(len(stiffness), self._omega)
 
 
 class SafeStep(StepRule):
     """ω = 1/‖F′‖², less what a stiff damping term needs."""
 
-    def __init__(self, is_linear: bool, lipschitz: float | None = None) -> None:
-        super().__init__()
-        self.verifies = not is_linear
-        self._known = lipschitz
+    def __init__(self, model: Model, *parts: Any) -> None:
+        super().__init__(model, *parts)
+        self.verifies = not model.is_linear
 
-    def observe(self, descent: "Descent", state: State) -> None:
+    def observe(self, state: State, origin: Origin) -> None:
         if not state.lipschitz.all():
-            state.lipschitz = self._first_estimate(descent, state)
-        elif not descent.model.is_linear and self._is_outdated(descent, state):
-            state.lipschitz = self._estimate_here(descent, state, steps=3)
-        if self._known is None:
-            secant = self._secant(descent, state)
-            state.lipschitz = np.maximum(state.lipschitz, secant)
-        state.room = np.full(len(state.x), 0.5 if descent.momentum else 1.0)
+            state.lipschitz = self._first_estimate(state, origin)
+        elif not self._model.is_linear and self._is_outdated(state, origin):
+            state.lipschitz = self._estimate_here(state, origin, steps=3)
+        state.lipschitz = np.maximum(state.lipschitz, self._secant(state, origin))
+        state.room = np.full(len(state.x), self._stability.room)
 
-    def omega(
-        self, descent: "Descent", state: State, stiffness: np.ndarray
-    ) -> np.ndarray:
-        share = np.minimum(1, _budget(descent) - stiffness)
+    def omega(self, state: State, stiffness: np.ndarray) -> np.ndarray:
+        share = np.minimum(1, self._stability.budget - stiffness)
         # A user's weight may leave nothing; the data must still be heard.
         return ratio(np.where(share > 0, share, 0.1), state.lipschitz)
 
-    def accepts(self, descent: "Descent", state: State, new_norm: np.ndarray) -> bool:
-        if descent.model.is_linear or new_norm[0] <= 2 * state.residual_norm[0]:
+    def accepts(self, state: State, origin: Origin, trial: Trial) -> bool:
+        if (
+            self._model.is_linear
+            or trial.residual_norm[0] <= 2 * state.residual_norm[0]
+        ):
             return True
         # A damping term or a projection may rightly raise the residual. Blame ω
         # only if the operator changed faster than its estimated norm allows.
-        move = state.domain.norm(descent.candidate - descent.point)
-        change = state.range.norm(descent.new_residual - descent.residual)
+        move = state.domain.norm(trial.point - origin.point)
+        change = state.range.norm(trial.residual - origin.residual)
         if (change**2 <= 2 * state.lipschitz * move**2).all():
             return True
         state.lipschitz = 4 * state.lipschitz
         return False
 
-    def _first_estimate(self, descent: "Descent", state: State) -> np.ndarray:
-        if self._known is not None:
-            return np.full(len(state.x), self._known)
-        if descent.model.is_linear:
-            return squared_norm(descent.model, power_start(state.domain, len(state.x)))
-        if not descent.gradient.any():
+    def _first_estimate(self, state: State, origin: Origin) -> np.ndarray:
+        if self._model.is_linear:
+            return squared_norm(self._model, power_start(state.domain, len(state.x)))
+        if not origin.gradient.any():
             return np.zeros(1)
         # The derivative at the start may be far smaller than at the solution.
         self.memory["vector"] = power_start(state.domain)
-        here = self._estimate_here(descent, state)
-        self._linearize_ahead(descent, state)
-        ahead = squared_norm(descent.model, self.memory["vector"])
-        descent.model(descent.point)
+        here = self._estimate_here(state, origin)
+        self._linearize_ahead(state, origin)
+        ahead = squared_norm(self._model, self.memory["vector"])
+        self._model(origin.point)
         return np.fmax(here, np.where(np.isfinite(ahead), ahead, 0))
 
     def _estimate_here(
-        self, descent: "Descent", state: State, steps: int = 40
+        self, state: State, origin: Origin, steps: int = 40
     ) -> np.ndarray:
-        self.memory["estimated_at"] = descent.point.copy()
+        self.memory["estimated_at"] = origin.point.copy()
         self.memory["residual_then"] = state.residual_norm
-        return squared_norm(descent.model, self.memory["vector"], steps)
+        return squared_norm(self._model, self.memory["vector"], steps)
 
-    def _is_outdated(self, descent: "Descent", state: State) -> bool:
+    def _is_outdated(self, state: State, origin: Origin) -> bool:
         # Past a power of two, an estimate that has held the run back is let go too.
         is_due = state.k >= 32 and state.k.bit_count() == 1
         if state.residual_norm[0] > self.memory["residual_then"][0] / 3 and not is_due:
             return False
         self.memory["residual_then"] = state.residual_norm
-        move = state.domain.norm(descent.point - self.memory["estimated_at"])
-        return bool(move[0] > 0.05 * state.domain.norm(descent.point)[0])
+        move = state.domain.norm(origin.point - self.memory["estimated_at"])
+        return bool(move[0] > 0.05 * state.domain.norm(origin.point)[0])
 
-    def _linearize_ahead(self, descent: "Descent", state: State) -> None:
+    def _linearize_ahead(self, state: State, origin: Origin) -> None:
         """Go downhill until F has changed by as much as the residual."""
-        value, distance = descent.residual + state.data, state.residual_norm[0]
+        value, distance = origin.residual + state.data, state.residual_norm[0]
 
         def is_within(length: float) -> bool:
-            probe = descent.point - length * descent.gradient
-            descent.constraint.apply(probe)
-            return bool(state.range.norm(descent.model(probe) - value)[0] <= distance)
+            probe = origin.point - length * origin.gradient
+            self._constraint.apply(probe)
+            return bool(state.range.norm(self._model(probe) - value)[0] <= distance)
 
-        length = float(distance / state.domain.norm(descent.gradient)[0]) ** 2
+        length = float(distance / state.domain.norm(origin.gradient)[0]) ** 2
         for _ in range(50):
             if is_within(length):
                 break
@@ -189,44 +208,59 @@ class SafeStep(StepRule):
 class SteepestStep(SafeStep):
     """The safe step, stretched to near the minimum along its direction."""
 
-    def __init__(self, is_linear: bool) -> None:
-        super().__init__(is_linear)
+    def __init__(self, model: Model, *parts: Any) -> None:
+        super().__init__(model, *parts)
+        self._image = model.range.zeros(model.batch)
         self.verifies = True
         # The length on trial: None before the search, and 1 for the safe step.
         self._length: np.ndarray | None = None
 
-    def observe(self, descent: "Descent", state: State) -> None:
-        super().observe(descent, state)
+    def observe(self, state: State, origin: Origin) -> None:
+        super().observe(state, origin)
         self._length = None
 
-    def length(
-        self, descent: "Descent", state: State, omega: np.ndarray
-    ) -> np.ndarray | None:
+    def stretch(
+        self, state: State, origin: Origin, direction: np.ndarray, omega: np.ndarray
+    ) -> Stretch:
+        image = self._image
         if self._length is not None:
-            return self._length
-        direction, image = descent.direction, descent.image
-        descent.constraint.drop_blocked(descent.point, direction)
-        descent.model.tangent(direction, image)
-        slope = omega * state.range.inner(descent.residual, image)
+            return Stretch(self._length, image)
+        self._constraint.drop_blocked(origin.point, direction)
+        self._model.tangent(direction, image)
+        slope = omega * state.range.inner(origin.residual, image)
         curvature = omega * state.range.inner(image, image)
-        if descent.terms:
-            slope += state.domain.inner(descent.damping, direction)
-            curvature += sum(term.curvature(state, direction) for term in descent.terms)
+        if self._terms:
+            slope += state.domain.inner(self._terms.total, direction)
+            curvature += self._terms.curvature(state, direction)
         length = _RELAXATION * ratio(slope, curvature)
         longest = self.memory.get("longest", np.inf)
         self._length = np.where(length > 0, np.minimum(length, longest), 1)
-        return self._length
+        return Stretch(self._length, image)
 
-    def accepts(self, descent: "Descent", state: State, new_norm: np.ndarray) -> bool:
+    def accepts(self, state: State, origin: Origin, trial: Trial) -> bool:
         assert self._length is not None
         # The search is exact only for a linear operator with no projection.
-        if descent.model.is_linear and not descent.constraint.is_active:
+        if self._model.is_linear and not self._constraint.is_active:
             return True
-        if new_norm[0] <= state.residual_norm[0]:
+        if trial.residual_norm[0] <= state.residual_norm[0]:
             if "longest" in self.memory:
                 self.memory["longest"] = 2 * self.memory["longest"]
             return True
         if self._length[0] <= 1:
-            return super().accepts(descent, state, new_norm)
+            return super().accepts(state, origin, trial)
         self._length = self.memory["longest"] = np.maximum(self._length / 4, 1)
         return False
+
+
+def step_rule(
+    omega: Any, model: Model, constraint: Constraint, terms: Terms, momentum: bool
+) -> StepRule:
+    """Return the rule that a user's ``omega`` names."""
+    parts = model, constraint, terms, WITH_MOMENTUM if momentum else PLAIN
+    if omega is None:
+        return SafeStep(*parts)
+    if not isinstance(omega, str):
+        return FixedStep(positive(omega, "omega"), *parts)
+    if omega != "steepest":
+        raise ValueError(f"`omega` must be a number, None or 'steepest', got {omega!r}")
+    return SteepestStep(*parts)

@@ -1,43 +1,64 @@
 """Stopping rules. A run ends as soon as one of its rules fires."""
 
-import copy
-from typing import Self
+import functools
 
 import numpy as np
 import scipy.fft
 
 from odl_ddirli.core.checks import positive, whole_number
 from odl_ddirli.core.layout import Grid
-from odl_ddirli.solvers.result import StopReason
-from odl_ddirli.solvers.state import Memory, State
+from odl_ddirli.solvers.result import MESSAGES, StopReason
+from odl_ddirli.solvers.state import Resumable, State
 
 
-class StoppingRule:
-    """Sees every iterate, the start included. One rule can serve many runs."""
+class StoppingRule(Resumable):
+    """Decides when a run ends. Subclass it, and pass an instance as ``stop``.
 
-    reason: StopReason
-    memory: Memory
+    A rule sees every iterate, the start included. Each run works on a copy, so one
+    instance can serve many. Keep what changes during a run in ``self.memory``, and
+    settings in public attributes; then checkpoints work with no further code.
 
-    def _fresh(self) -> Self:
-        rule = copy.copy(self)
-        rule.memory = {}
-        return rule
+    Attributes
+    ----------
+    message : str
+        Why the run ended, in words. It becomes ``result.message``.
+    reason : StopReason
+        It becomes ``result.stop_reason``; "rule" unless you set another.
+    memory : dict
+        Numbers and NumPy arrays, by name. It is empty at the start of each run.
 
-    def _fires(self, state: State) -> np.ndarray:
-        """Return, for each row, whether its run should end now."""
-        raise NotImplementedError
+    Examples
+    --------
+    >>> class Hundredfold(dd.StoppingRule):
+    ...     message = "The residual fell a hundredfold."
+    ...     def fires(self, state):
+    ...         return state.residual_norm <= state.first_residual_norm / 100
+    >>> op = odl.IdentityOperator(odl.rn(3))
+    >>> dd.landweber(op, op.domain.zero(), [1, 2, 3], 99, 0.5, stop=Hundredfold())
+    <Result: rule after 7 steps. The residual fell a hundredfold.>
+    """
 
-    def _fires_at_limit(self, state: State) -> np.ndarray:
-        """Return, for each row, whether this rule has a say when `niter` is up."""
-        return np.zeros(len(state.x), bool)
+    reason: StopReason = StopReason.RULE
 
-    def _choice(self, state: State, row: int) -> tuple[np.ndarray, int]:
-        """Return the iterate that the user gets, and its index."""
+    @functools.cached_property
+    def message(self) -> str:
+        return MESSAGES.get(self.reason, f"{type(self).__name__} ended the run.")
+
+    def fires(self, state: State) -> bool | np.ndarray:
+        """Return whether the run should end now."""
+        return self._fires(state)
+
+    def _fires(self, state: State) -> bool | np.ndarray:
+        # Rules written for release 0.1 override this name.
+        raise TypeError(f"`stop` needs a method `fires(self, state)` in {self!r}")
+
+    def fires_at_limit(self, state: State) -> bool | np.ndarray:
+        """Return whether this rule, too, chooses the result when ``niter`` is up."""
+        return False
+
+    def choice(self, state: State, row: int) -> tuple[np.ndarray, int]:
+        """Return the result as a row, and its k; by default the latest iterate."""
         return state.x[row], state.k
-
-    def __repr__(self) -> str:
-        settings = (f"{k}={v!r}" for k, v in vars(self).items() if k != "memory")
-        return f"{type(self).__name__}({', '.join(settings)})"
 
 
 class Discrepancy(StoppingRule):
@@ -46,21 +67,21 @@ class Discrepancy(StoppingRule):
     def __init__(self, threshold: float | np.ndarray) -> None:
         self.threshold = threshold
 
-    def _fires(self, state: State) -> np.ndarray:
-        return state.history["residuals"][-1] <= self.threshold
+    def fires(self, state: State) -> np.ndarray:
+        return state.discrepancy <= self.threshold
 
 
 class Requested(StoppingRule):
     reason = StopReason.CALLBACK
 
-    def _fires(self, state: State) -> np.ndarray:
-        return np.full(len(state.x), state.stop_requested)
+    def fires(self, state: State) -> bool:
+        return state.stop_requested
 
 
 class Stuck(StoppingRule):
     reason = StopReason.ZERO_DERIVATIVE
 
-    def _fires(self, state: State) -> np.ndarray:
+    def fires(self, state: State) -> np.ndarray:
         return state.stuck
 
 
@@ -75,6 +96,13 @@ class Stagnation(StoppingRule):
         How many steps in a row.
     after : int
         Earlier steps do not count.
+
+    Examples
+    --------
+    >>> op = odl.ScalingOperator(odl.rn(3), 2.0)
+    >>> result = dd.landweber(op, op.domain.zero(), [1, 2, 3], 99, stop=dd.Stagnation())
+    >>> str(result.stop_reason)
+    'stagnation'
     """
 
     reason = StopReason.STAGNATION
@@ -86,7 +114,7 @@ class Stagnation(StoppingRule):
         self.patience = whole_number(patience, "patience", 1)
         self.after = whole_number(after, "after")
 
-    def _fires(self, state: State) -> np.ndarray:
+    def fires(self, state: State) -> np.ndarray:
         memory, norm = self.memory, state.domain.norm
         if state.k < self.after:
             return np.zeros(len(state.x), bool)
@@ -113,7 +141,7 @@ class _KeepsBest(StoppingRule):
             memory["best_x"][row] = x[row]
             memory["best_score"][row], memory["best_k"][row] = score[row], k
 
-    def _choice(self, state: State, row: int) -> tuple[np.ndarray, int]:
+    def choice(self, state: State, row: int) -> tuple[np.ndarray, int]:
         return self.memory["best_x"][row], int(self.memory["best_k"][row])
 
 
@@ -125,7 +153,7 @@ class Divergence(_KeepsBest):
     def __init__(self, may_climb: bool = False) -> None:
         self.may_climb = may_climb
 
-    def _fires(self, state: State) -> np.ndarray:
+    def fires(self, state: State) -> np.ndarray:
         size, memory = state.residual_norm, self.memory
         self._offer(size, state.x, state.k)
         scale = np.maximum(state.first_residual_norm, state.data_norm)
@@ -140,9 +168,9 @@ class Divergence(_KeepsBest):
         high = size > 2 * memory["best_score"] + 1e-5 * scale
         return exploded | (high & (memory["run"] >= 8))
 
-    def _fires_at_limit(self, state: State) -> np.ndarray:
+    def fires_at_limit(self, state: State) -> bool | np.ndarray:
         if self.may_climb:
-            return super()._fires_at_limit(state)
+            return super().fires_at_limit(state)
         scale = np.maximum(state.first_residual_norm, state.data_norm)
         size, run = state.residual_norm, self.memory["run"]
         is_worse = size > state.first_residual_norm + 1e-5 * scale
@@ -163,7 +191,7 @@ class _Heuristic(_KeepsBest):
         super()._offer(score, x, k)
         self.memory["latest"] = np.array(k)
 
-    def _fires(self, state: State) -> np.ndarray:
+    def fires(self, state: State) -> np.ndarray:
         if state.k == 0:
             self._offer(np.full(len(state.x), np.inf), state.x, 0)
             return np.zeros(len(state.x), bool)
@@ -171,7 +199,7 @@ class _Heuristic(_KeepsBest):
         latest, best = self.memory["latest"], self.memory["best_k"]
         return (best > 0) & (latest >= best + np.maximum(self.patience, best // 2))
 
-    def _fires_at_limit(self, state: State) -> np.ndarray:
+    def fires_at_limit(self, state: State) -> np.ndarray:
         best = self.memory["best_k"]
         return (best > 0) & (best < self.memory["latest"])
 
@@ -188,6 +216,15 @@ class NCP(_Heuristic):
     patience : int
         The run goes on past the best iterate for this many steps, or for half as
         many as led to it, whichever is more.
+
+    Examples
+    --------
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (16, 16))
+    >>> op = dd.precompute(dd.ray_transform(space, np.arange(24) * np.pi / 24))
+    >>> noise = odl.phantom.white_noise(op.range, stddev=0.1, seed=0)
+    >>> rhs = op(odl.phantom.cuboid(space)) + noise
+    >>> str(dd.landweber(op, space.zero(), rhs, 999, stop=dd.NCP()).stop_reason)
+    'ncp'
     """
 
     reason = StopReason.NCP
@@ -223,6 +260,15 @@ class HankeRaus(_Heuristic):
     ----------
     patience : int
         As for `NCP`.
+
+    Examples
+    --------
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (16, 16))
+    >>> op = dd.precompute(dd.ray_transform(space, np.arange(24) * np.pi / 24))
+    >>> noise = odl.phantom.white_noise(op.range, stddev=0.1, seed=0)
+    >>> rhs = op(odl.phantom.cuboid(space)) + noise
+    >>> str(dd.landweber(op, space.zero(), rhs, 999, stop=dd.HankeRaus()).stop_reason)
+    'hanke_raus'
     """
 
     reason = StopReason.HANKE_RAUS
