@@ -51,14 +51,16 @@ def load(path: str | os.PathLike[str]) -> Any:
     Raises
     ------
     ValueError
-        If the file is truncated, foreign, or from a newer release.
+        If the file is truncated, damaged, foreign, or from a newer release.
     """
     header, arrays = read_archive(path)
     if (kind := header.get("kind")) in ("checkpoint", "journal"):
         raise ValueError(f"{path} is the {kind} of a run; repeat the call to resume it")
     try:
         return _decode(header, arrays)
-    except (KeyError, TypeError, ValueError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # ODL's constructors raise errors of every type.
         raise damaged(path, error) from error
 
 
