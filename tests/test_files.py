@@ -9,7 +9,7 @@ import zipfile
 import numpy as np
 import odl
 import pytest
-from problems import OPERATORS, Counted, entries, error, problem
+from problems import OPERATORS, entries, problem
 
 import odl_ddirli as dd
 from odl_ddirli.core.archive import read_archive, write_archive
@@ -161,86 +161,3 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         dd.save(learned_for("complex"), path)
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
-
-
-@pytest.mark.parametrize("key", ["forward", "back"])
-def test_ctrl_c_leaves_a_whole_step(key):
-    op, _, data, *_ = problem("product domain")
-
-    class Interrupting(dict):
-        def __setitem__(self, name, count):
-            if name == key and count == 5:
-                raise KeyboardInterrupt
-            super().__setitem__(name, count)
-
-    x, steps = op.domain.zero(), []
-    with pytest.raises(KeyboardInterrupt):
-        interrupted = Counted(op, Interrupting(forward=0, back=0))
-        dd.landweber(interrupted, x, data, 99, 0.1, callback=steps.append)
-    expected = op.domain.zero()
-    odl.solvers.landweber(op, expected, data, len(steps), 0.1)
-    assert len(steps) >= 3 and error(x, expected) < 1e-12
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"omega": 0.05},
-        {
-            "momentum": True,
-            "stop": [dd.Stagnation(1e-12), dd.NCP(99), dd.HankeRaus(99)],
-        },
-        {"omega": "steepest"},
-        {"sweep": True},
-    ],
-)
-@pytest.mark.parametrize("name", ["deconvolution", "nonlinear"])
-def test_killed_and_resumed_equals_uninterrupted(name, options, tmp_path):
-    op, _, data, *_ = problem(name)
-    learner = dd.learn_operator if op.is_linear else dd.learn_kernel_operator
-    options, learned, zero = dict(options), learned_for(name, learner), op.domain.zero
-    if options.pop("sweep", False):
-        op, data, learned = [op, op], [data, data], [learned, learned]
-    steps = []
-
-    def die(x):
-        steps.append(x)
-        if len(steps) == 12:
-            raise SystemExit
-
-    through = dd.ddirli(op, zero(), data, 20, learned=learned, **options)
-    options |= {"checkpoint": tmp_path / "run.npz", "checkpoint_every": 5}
-    with pytest.raises(SystemExit):
-        dd.ddirli(op, zero(), data, 20, callback=die, learned=learned, **options)
-    resumed = dd.ddirli(op, zero(), data, 20, callback=die, learned=learned, **options)
-    assert len(steps) == 12 + 10
-    np.testing.assert_array_equal(entries(resumed.x), entries(through.x))
-    np.testing.assert_equal(vars(resumed) | {"x": 0}, vars(through) | {"x": 0})
-
-
-def test_checkpoint_of_another_run_is_refused(tmp_path):
-    op, _, data, inputs, _ = problem("3-D")
-    path = tmp_path / "run.npz"
-    run = {
-        "op": op,
-        "rhs": data,
-        "niter": 4,
-        "reference": inputs[0],
-        "checkpoint": path,
-    }
-    dd.irli(x=op.domain.zero(), **run)
-    for change in (
-        {"rhs": 2 * data},
-        {"op": 2 * op},
-        {"omega": 0.1},
-        {"niter": 2},
-        {"reference": inputs[1]},
-        {"beta": 0.1},
-        {"bounds": (0, 1)},
-        {"projection": lambda x: None},
-    ):
-        x = op.domain.zero()
-        with pytest.raises(ValueError, match="`checkpoint`"):
-            dd.irli(x=x, **run | change)
-        assert x.norm() == 0

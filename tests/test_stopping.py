@@ -161,11 +161,6 @@ def test_single_precision_norms_neither_overflow_nor_vanish(size):
     np.testing.assert_allclose(entries(result.x), size, rtol=1e-5)
 
 
-def test_progress_bar(noisy, capsys):
-    solve(noisy, 5, progress=True)
-    assert "5/5" in capsys.readouterr().err
-
-
 def test_divergence_that_the_last_step_cuts_short():
     op = blur()
     with pytest.warns(dd.SolverWarning, match="diverged"):

@@ -2,11 +2,14 @@
 
 import dataclasses
 import math
+import numbers
 from typing import Any
 
 import numpy as np
+import odl
 
 from odl_ddirli.core.checks import non_negative
+from odl_ddirli.core.compat import host_array
 from odl_ddirli.core.layout import Layout, is_element
 from odl_ddirli.core.model import Model
 
@@ -109,11 +112,7 @@ def given_deviations(layout: Layout, noise_std: Any) -> float | np.ndarray:
     is_list = isinstance(noise_std, list | tuple)
     if not (is_list or is_element(noise_std) or np.ndim(noise_std)):
         return non_negative(noise_std, "noise_std")
-    if is_element(noise_std) or layout.shape is None:
-        parts = layout.arrays_of(noise_std, "noise_std")
-        values = np.concatenate([part.ravel() for part in parts])
-    else:
-        values = _broadcast(noise_std, layout)
+    values = _broadcast(noise_std, layout)
     if values.dtype.kind not in "iuf":
         raise TypeError(f"`noise_std` must hold real numbers, got {values.dtype}")
     if not (values >= 0).all():
@@ -132,10 +131,16 @@ def given_deviations(layout: Layout, noise_std: Any) -> float | np.ndarray:
 
 
 def _broadcast(noise_std: Any, layout: Layout) -> np.ndarray:
-    assert layout.shape is not None
-    if isinstance(noise_std, list | tuple) and any(map(is_element, noise_std)):
+    space, is_list = layout.space, isinstance(noise_std, list | tuple)
+    if isinstance(space, odl.ProductSpace):
+        # A list is read as `rhs` is, with an item for each part.
+        if is_list and len(noise_std) == len(space):
+            return np.concatenate(list(map(_broadcast, noise_std, map(Layout, space))))
+        if layout.shape is None and isinstance(noise_std, numbers.Real):
+            return np.full(layout.size // layout.reals_per_entry, noise_std)
+    if is_element(noise_std) or layout.shape is None:
         return np.concatenate(layout.arrays_of(noise_std, "noise_std"), axis=None)
-    values = np.asanyarray(noise_std)
+    values = host_array(noise_std)
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.inf)
     try:

@@ -38,10 +38,42 @@ def _plain(value: Any) -> Any:
         return digest(*map(_plain, value))
     if isinstance(value, dict):
         return _plain(sorted(value.items(), key=lambda item: str(item[0])))
-    if isinstance(value, numbers.Real):
+    if isinstance(value, numbers.Real | np.bool_):
         return float(value)
+    if isinstance(value, np.ndarray) and value.dtype.hasobject:
+        return _plain(value.tolist())
     is_value = isinstance(value, np.ndarray | numbers.Number | str | None)
     return value if is_value else type(value).__name__
+
+
+def _kind(owner: str, name: Any, value: Any) -> str:
+    """Return the form in which an entry of a memory is to come back."""
+    if isinstance(name, str):
+        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
+            return "array" if isinstance(value, np.ndarray) else "scalar"
+        if isinstance(value, int | float | complex):
+            return "number"
+    raise TypeError(
+        f"`checkpoint` cannot save memory[{name!r}] of {owner}, a "
+        f"{type(value).__name__}; keep numbers and NumPy arrays there, under strings"
+    )
+
+
+_RESTORE: dict[str, Callable[[np.ndarray], Any]] = {
+    "array": lambda saved: saved,
+    "scalar": lambda saved: saved[()],
+    "number": lambda saved: saved.item(),
+}
+
+
+def _sketch_of(op: odl.Operator, x: np.ndarray) -> np.ndarray:
+    try:
+        model = model_of(op)
+        fits = model.domain.size == x.shape[1]
+        return sketch(model, x[0] if fits else model.domain.zeros()[0] + 1)
+    except TypeError:
+        # A user's rule or term may hold a functional, or an operator with no adjoint.
+        return np.zeros((1, 1))
 
 
 class Checkpoint:
@@ -56,7 +88,7 @@ class Checkpoint:
         every: int,
         niter: int,
         settings: dict[str, Any],
-        memories: dict[str, Memory],
+        memories: Callable[[], dict[str, Memory]],
         history: History,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
@@ -76,10 +108,7 @@ class Checkpoint:
         for name, op in self._settings.items():
             is_current = name in self._sketches and op.is_linear
             if isinstance(op, odl.Operator) and not is_current:
-                model = model_of(op)
-                fits = model.domain.size == x.shape[1]
-                point = x[0] if fits else model.domain.zeros()[0] + 1
-                self._sketches[name] = sketch(model, point)
+                self._sketches[name] = _sketch_of(op, x)
         return self._sketches
 
     def __call__(self, state: State) -> None:
@@ -91,16 +120,10 @@ class Checkpoint:
         arrays = {f"state.{name}": getattr(state, name) for name in _FIELDS}
         arrays |= {f"history.{n}": np.array(h) for n, h in self._history.series.items()}
         arrays |= {f"sketch.{n}": s for n, s in self._sketches_at(state.x).items()}
-        for owner, memory in self._memories.items():
+        for owner, memory in self._memories().items():
             for name, value in memory.items():
-                is_array = isinstance(value, np.ndarray)
-                if not (is_array or isinstance(value, numbers.Number | np.bool_)):
-                    raise TypeError(
-                        f"`checkpoint` cannot save memory[{name!r}] of {owner}, a "
-                        f"{type(value).__name__}; keep numbers and NumPy arrays there"
-                    )
-                kind = "array" if is_array else "number"
-                arrays[f"{kind}.{owner}.{name}"] = np.asarray(value)
+                key = f"{_kind(owner, name, value)}.{owner}.{name}"
+                arrays[key] = np.asarray(value)
         header = {"kind": "checkpoint", "k": state.k, "settings": self._digests}
         write_archive(self._path, header, arrays)
 
@@ -125,8 +148,13 @@ class Checkpoint:
         if not (mismatch <= 3e-4 * (state.data_norm + state.residual_norm)).all():
             raise self._refusal("belongs to a run with another `op`")
 
+        size = state.measure(arrays["state.residual"])
+        if not np.allclose(size, arrays["history.residuals"][-1], rtol=1e-4, atol=0):
+            raise self._refusal("belongs to a run that differs in `norm`")
+
+        memories = self._memories()
         if header["version"] == 1:
-            arrays = version_1.renamed(arrays, list(self._memories))
+            arrays = version_1.renamed(arrays, list(memories))
         state.k = header["k"]
         for key, value in arrays.items():
             kind, _, name = key.partition(".")
@@ -134,9 +162,9 @@ class Checkpoint:
                 self._history.series[name] = list(value)
             elif kind == "state" and name != "x":
                 setattr(state, name, value)
-            elif kind in ("array", "number"):
+            elif kind in _RESTORE:
                 owner, _, name = name.partition(".")
-                self._memories[owner][name] = value if kind == "array" else value.item()
+                memories[owner][name] = _RESTORE[kind](value)
         state.discrepancy = self._history.series["residuals"][-1]
 
     def _difference(self, header: dict[str, Any], arrays: Arrays) -> str | None:

@@ -1,5 +1,6 @@
 """Damping terms: their interface, their sum, and IRLI's."""
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -70,9 +71,11 @@ class Terms:
         self._constants = []
         for term in self._terms:
             constant = term.add(state, point, self.total)
-            if constant is None:
+            if not _is_constant(constant, len(point)):
                 raise TypeError(
-                    f"`damping` must return its Lipschitz constant from `add`: {term!r}"
+                    f"`damping` has a {type(term).__name__} whose `add` returned "
+                    f"{constant!r}; add the term to `out` in place, and return its "
+                    "Lipschitz constant, a number that is not negative"
                 )
             self._constants.append(np.zeros(len(point)) + constant)
         return sum(self._constants, np.zeros(len(point)))
@@ -85,6 +88,13 @@ class Terms:
                 own = constant * state.domain.inner(direction, direction)
             total += own
         return total
+
+
+def _is_constant(value: Any, rows: int) -> bool:
+    if not isinstance(value, numbers.Real | np.ndarray):
+        return False
+    # NaN passes: it comes from a diverging run, which is reported as such.
+    return np.shape(value) in ((), (rows,)) and not (np.asarray(value) < 0).any()
 
 
 def as_function(rule: Any, name: str) -> Callable[..., float]:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,9 @@ from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Damping, Terms
 from odl_ddirli.solvers.descent import Descent, Sweep
 from odl_ddirli.solvers.discrepancy import data_and_noise, discrepancy_parameters
+from odl_ddirli.solvers.learned import LearnedDamping
 from odl_ddirli.solvers.result import Result, SolverWarning, StopReason
-from odl_ddirli.solvers.state import Resumable, State
+from odl_ddirli.solvers.state import Memory, Resumable, State
 from odl_ddirli.solvers.stopping import (
     NCP,
     Discrepancy,
@@ -92,7 +93,7 @@ def solve(
     )
     rules = _by_name(_rules(options.stop, parameters))
     own = [make_damping(state)] if make_damping else []
-    terms = _by_name(own + _users_terms(options.damping))
+    terms = _by_name(own + _users_terms(options.damping), taken=rules)
     constraint = Constraint(domain, projection, options.bounds)
     total = Terms(list(terms.values()), state.x)
     update = _update(models, bool(blocks), omega, options, total, constraint, state)
@@ -117,10 +118,14 @@ def solve(
             "stop": list(rules),
             "damping": list(terms),
         }
-        memories = update.memories()
-        for name, part in (terms | rules).items():
+        parts = terms | rules
+        for name, part in parts.items():
             settings |= {f"{name}.{k}": v for k, v in part.settings().items()}
-            memories[name] = part.memory
+
+        def memories() -> dict[str, Memory]:
+            # Asked anew each time, since a user's part may replace its dict.
+            return update.memories() | {n: part.memory for n, part in parts.items()}
+
         path, every = options.checkpoint, options.checkpoint_every
         checkpoint = Checkpoint(path, every, niter, settings, memories, history)
         checkpoint.resume(state, evaluate)
@@ -187,6 +192,7 @@ def _update(
         )
     noise = state.noise
     if noise.scale is not None:
+        state.range.diagonal_weights("op.range")
         ends = np.cumsum([model.range.size for model in models])[:-1]
         scales = np.split(noise.scale, ends, axis=1)
         models = [
@@ -198,12 +204,13 @@ def _update(
     return Descent(models[0], omega, terms, constraint, bool(options.momentum))
 
 
-def _by_name(parts: Sequence[Resumable]) -> dict[str, Any]:
+def _by_name(parts: Sequence[Resumable], taken: Container[str] = ()) -> dict[str, Any]:
     """Return a fresh copy of each part under the name of its class."""
     named: dict[str, Any] = {}
     for part in parts:
-        name = type(part).__name__.replace("Factored", "Learned")
-        while name in named:
+        kind = LearnedDamping if isinstance(part, LearnedDamping) else type(part)
+        name = kind.__name__
+        while name in named or name in taken:
             name += "+"
         named[name] = part.fresh()
     return named

@@ -77,6 +77,11 @@ def iterate(
     results: dict[int, Result] = {}
 
     def finish(fired: bool | np.ndarray, rule: StoppingRule) -> None:
+        if isinstance(fired, np.ndarray) and fired.shape not in ((), (len(state.x),)):
+            raise TypeError(
+                f"`stop` has a {type(rule).__name__} that answers with shape "
+                f"{fired.shape}; make `fires` return True or False"
+            )
         if not (fired.any() if isinstance(fired, np.ndarray) else fired):
             return
         for row in np.flatnonzero(np.broadcast_to(fired, len(state.x))).tolist():
