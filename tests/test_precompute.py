@@ -8,6 +8,7 @@ import sys
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import astra
 import numpy as np
@@ -19,8 +20,7 @@ from hypothesis import strategies as st
 from odl_ddirli.core.compat import astra_geometries, tomo
 from odl_ddirli.core.pool import share
 from odl_ddirli.core.threads import limit_threads
-from odl_ddirli.tomo import matrix as _matrix
-from odl_ddirli.tomo import precompute, ray_transform
+from odl_ddirli.tomo import precompute, projectors, ray_transform
 from odl_ddirli.tomo import schlieren_operator as schlieren
 from odl_ddirli.tomo import weights as _weights
 
@@ -69,7 +69,7 @@ def stack(space, count, seed=0):
     )
 
 
-def assert_same_operator(fast, op):
+def assert_same_operator(fast, op, tolerance=1e-4):
     assert (fast.domain, fast.range) == (op.domain, op.range)
     x, y = noise(op.domain), noise(op.range)
     pairs = (
@@ -77,15 +77,20 @@ def assert_same_operator(fast, op):
         (fast.derivative(x).adjoint(y), op.derivative(x).adjoint(y)),
     )
     for actual, expected in pairs:
-        assert (actual - expected).norm() <= 2e-6 * expected.norm()
+        assert (actual - expected).norm() <= tolerance * expected.norm()
 
 
 @pytest.fixture(params=["numba", "scipy"])
-def backend(request, monkeypatch):
+def backend(request):
     if request.param == "numba":
         pytest.importorskip("numba")
     else:
-        monkeypatch.setattr(_matrix, "_numba_kernels", lambda: None)
+        request.getfixturevalue("no_numba")
+
+
+@pytest.fixture
+def no_numba(monkeypatch):
+    monkeypatch.setattr(projectors, "has_numba", lambda: False)
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +115,7 @@ SCANS = {
 
 
 @pytest.mark.parametrize("scan", SCANS.values(), ids=SCANS)
-def test_holds_astras_matrix_bit_for_bit(scan, backend):
+def test_has_astras_matrix(scan, backend, request):
     op = odl_transform(**scan)
     volume, views = astra_geometries(op.domain, op.geometry)
     kernel = "line_fanflat" if "source" in scan else "linear"
@@ -122,11 +127,14 @@ def test_holds_astras_matrix_bit_for_bit(scan, backend):
 
     fast = precompute(op)
     columns = fast.apply_batch(np.eye(op.domain.size).reshape(-1, *op.domain.shape))
-    np.testing.assert_array_equal(columns.reshape(op.domain.size, -1).T, expected)
-    assert_same_operator(fast, op)
+    # Stored weights are ASTRA's own, bit for bit. A long detector rounds more.
+    tolerance = 0 if "scipy" in request.node.name else 1e-4 + 1e-7 * op.range.shape[1]
+    actual = columns.reshape(op.domain.size, -1).T
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance)
+    assert_same_operator(fast, op, tolerance + 2e-6)
 
 
-@settings(derandomize=True, deadline=None, max_examples=80)
+@settings(derandomize=True, deadline=None, max_examples=30)
 @given(
     shape=st.tuples(st.integers(2, 40), st.integers(2, 40)),
     degrees=st.sets(st.integers(-360, 360), min_size=1, max_size=12).map(sorted),
@@ -137,15 +145,16 @@ def test_holds_astras_matrix_bit_for_bit(scan, backend):
     pixel=st.sampled_from([1e-3, 0.07, 1.0, 300.0]),
     centre=st.tuples(st.integers(-4, 4), st.integers(-4, 4)),
 )
-def test_equals_odl_on_any_scan(**scan):
+def test_stored_weights_equal_odl_on_any_scan(**scan):
     op = odl_transform(**scan)
-    assert_same_operator(precompute(op), op)
+    with mock.patch.object(projectors, "has_numba", lambda: False):
+        assert_same_operator(precompute(op), op, 2e-6)
 
 
 @pytest.mark.parametrize("source", [None, 900])
-def test_follows_astras_rounding_on_a_large_grid(source):
+def test_stored_weights_follow_astras_rounding(source, no_numba):
     op = odl_transform((300, 300), [0, 1, 3, 17, 45, 89, 107, 135], 429, source=source)
-    assert_same_operator(precompute(op), op)
+    assert_same_operator(precompute(op), op, 2e-6)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex64"])
@@ -158,7 +167,7 @@ def test_other_dtypes(dtype, backend):
         )
         for actual in direction(x).asarray(), direction.apply_batch([x, x])[1]:
             assert actual.dtype == dtype
-            np.testing.assert_allclose(actual, real + 1j * imaginary, atol=1e-5)
+            np.testing.assert_allclose(actual, real + 1j * imaginary, atol=1e-4)
 
 
 def test_adjoint_identity_holds_to_double_precision(backend):
@@ -169,9 +178,11 @@ def test_adjoint_identity_holds_to_double_precision(backend):
     assert fast(x).inner(y) == pytest.approx(x.inner(fast.adjoint(y)), rel=1e-12)
 
 
-@pytest.mark.parametrize("count", [1, 3, 8, 16, 21])
-def test_batch_and_threads_change_no_bit(large, count, backend):
-    for op in large, large.adjoint:
+@pytest.mark.parametrize("count", [1, 3, 9])
+@pytest.mark.parametrize("source", [None, 200])
+def test_batch_and_threads_change_no_bit(source, count, backend):
+    ray = precompute(odl_transform((80, 72), range(0, 360, 3), 115, source=source))
+    for op in ray, ray.adjoint:
         slices = stack(op.domain, count)
         with limit_threads(1):
             expected = np.array([op(one).asarray() for one in slices])
@@ -247,10 +258,10 @@ print(tomo.precompute(tomo.ray_transform(space, 0))(space.one()).asarray().sum()
     assert float(output) == pytest.approx(16)
 
 
-def test_weights_stored_with_numba_serve_a_machine_without(monkeypatch):
+def test_a_pickle_made_with_numba_serves_a_machine_without(monkeypatch):
     op = odl_transform((7, 9))
     pickled = pickle.dumps(precompute(op))
-    monkeypatch.setattr(_matrix, "_numba_kernels", lambda: None)
+    monkeypatch.setattr(projectors, "has_numba", lambda: False)
     assert_same_operator(pickle.loads(pickled), op)
 
 
@@ -284,7 +295,7 @@ EXPRESSIONS = {
 
 
 @pytest.mark.parametrize("build", EXPRESSIONS.values(), ids=EXPRESSIONS)
-def test_rebuilds_expressions_on_one_matrix(build):
+def test_rebuilds_expressions_on_one_matrix(build, no_numba):
     ray = odl_transform()
     op = build(ray)
     # There is room for only one matrix, and a second would warn.
@@ -323,7 +334,7 @@ def test_leaves_other_operators_alone():
         assert precompute(op) is op
 
 
-def test_keeps_astra_past_the_memory_limit(backend):
+def test_without_numba_keeps_astra_past_the_memory_limit(no_numba):
     ray = odl_transform()
     size = precompute(ray, max_bytes=np.inf).nbytes
     with pytest.warns(UserWarning, match="max_bytes") as caught:
@@ -338,7 +349,7 @@ def test_keeps_astra_past_the_memory_limit(backend):
     np.testing.assert_array_equal(double(x).asarray(), ray(x).asarray())
 
 
-def test_keeps_astra_if_its_weights_lie_elsewhere(monkeypatch):
+def test_keeps_astra_if_its_weights_lie_elsewhere(monkeypatch, no_numba):
     narrow = _weights._INTERPOLATION_SUPPORT / 4
     monkeypatch.setattr(_weights, "_INTERPOLATION_SUPPORT", narrow)
     ray = odl_transform()

@@ -31,6 +31,21 @@ class AstraScan:
         return self.volume["GridRowCount"], self.volume["GridColCount"]
 
     @property
+    def pixel_sides(self) -> tuple[float, float]:
+        """A pixel's extent in x, from column to column, and in y."""
+        window, (height, width) = self.volume["option"], self.image_shape
+        return (
+            (window["WindowMaxX"] - window["WindowMinX"]) / width,
+            (window["WindowMaxY"] - window["WindowMinY"]) / height,
+        )
+
+    @property
+    def first_pixel(self) -> tuple[float, float]:
+        """The centre of the first pixel as (x, y); y falls from row to row."""
+        window, (width, height) = self.volume["option"], self.pixel_sides
+        return window["WindowMinX"] + width / 2, window["WindowMaxY"] - height / 2
+
+    @property
     def sinogram_shape(self) -> tuple[int, int]:
         return len(self.views[self._view_key]), self.views["DetectorCount"]
 

@@ -1,281 +1,311 @@
-"""Numba kernels that apply `Weights` to 1, 4, 8 or 16 slices at once.
+"""Numba kernels that project and back-project with no stored weights.
 
-The halves of all slices are the SIMD lanes: they lie side by side in memory, and
-every slice goes through the same operations in the same order. Each output is summed
-by one task, so neither the batch nor the number of threads changes a bit of it.
-
-``halves`` and ``slices`` are tuples of that length, which makes the two numbers part
-of the arguments' types, and constants to the compiler.
+Both directions gather. The projection follows *packets* of neighbouring rays down the
+image, and the back projection collects the rays that cross square *tiles* of pixels.
+Each output is summed by one task in a fixed order, so neither the batch nor the number
+of threads changes a bit of it. `bundles` explains the coordinates.
 """
 
-import contextlib
-from collections.abc import Callable, Iterator
+import math
 from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 
-from odl_ddirli.tomo.weights import GROUP
+from odl_ddirli.tomo.inner_loops import FRACTION_BITS, fill_tile, follow_packet
+from odl_ddirli.tomo.simd import kernel, next_task
 
-_intrinsic: Any = intrinsic  # Callers omit the first argument, which Numba supplies.
-_INT = ir.IntType(32)
-_AHEAD = 64  # Pixels by which the weights are fetched ahead of their use.
+PAD = 34  # Zeros before each row: more than a window. Positions count them too.
+STRIP = 64  # Rows that stay in the cache while a task's packets cross them.
 
+PACKET = np.dtype(
+    [
+        ("bundle", np.int32),
+        ("ray", np.int32),  # The first, counted in the bundle.
+        ("enter", np.int32),  # The first row in which any ray is in the image,
+        ("leave", np.int32),  # and the first after the last.
+        ("window", np.int64),  # Its column in row 0, in fixed point,
+        ("drift", np.int64),  # and the change per row.
+    ]
+)
 
-def _kernel(function: Callable) -> Any:
-    try:
-        return numba.njit(function, nogil=True, cache=True)
-    except RuntimeError:  # No folder is writable for the cache.
-        return numba.njit(function, nogil=True)
-
-
-class _Emitter:
-    """Writes the vector instructions for a loop over the pixels of one block."""
-
-    def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
-        self.builder = builder
-        self.values, self.slots, self.table, self.image = (
-            context.make_array(kind)(context, builder, array).data
-            for kind, array in zip(signature.args[:4], args, strict=False)
-        )
-        self.real = context.get_data_type(signature.args[3].dtype)
-        self.count = args[4]
-        self.halves, self.slices = map(len, signature.args[5:])
-        self.lanes = self.halves * self.slices
-
-    @contextlib.contextmanager
-    def each_pixel(self) -> Iterator[Any]:
-        """Repeat what is written inside for each pixel, and point to the pixel."""
-        with cgutils.for_range(self.builder, self.count) as loop:
-            self.pixel = loop.index
-            stride = 2 * self.halves * GROUP
-            for line in range(0, stride, 16):
-                self.prefetch(self.at(self.values, stride, _AHEAD * stride + line))
-            self.prefetch(self.at(self.slots, GROUP, _AHEAD * GROUP))
-            yield self.at(self.image, self.lanes, 0)
-
-    def at(self, data: Any, stride: int, offset: int) -> Any:
-        """Point to ``data[pixel * stride + offset]``."""
-        start = self.builder.mul(self.pixel, self.pixel.type(stride))
-        return self.builder.gep(data, [self.builder.add(start, start.type(offset))])
-
-    def slot(self, view: int, stride: int) -> Any:
-        """Point into the table at the pixel's slot in one view."""
-        slot = self.builder.load(self.at(self.slots, GROUP, view))
-        slot = self.builder.zext(slot, self.pixel.type)
-        return self.builder.gep(self.table, [self.builder.mul(slot, slot.type(stride))])
-
-    def weights(self, first_view: int, views: int = 1) -> Any:
-        """Load the pixel's weights in some views, each repeated for all slices."""
-        per_view = 2 * self.halves
-        count = per_view * views
-        start = self.at(self.values, per_view * GROUP, per_view * first_view)
-        vector = self.load(start, count)
-        if vector.type.element != self.real:
-            vector = self.builder.fpext(vector, ir.VectorType(self.real, count))
-        return self.pick(vector, np.arange(count).repeat(self.slices))
-
-    def load(self, pointer: Any, count: int) -> Any:
-        kind = ir.VectorType(pointer.type.pointee, count).as_pointer()
-        return self.builder.load(self.builder.bitcast(pointer, kind), align=4)
-
-    def store(self, vector: Any, pointer: Any) -> None:
-        target = self.builder.bitcast(pointer, vector.type.as_pointer())
-        self.builder.store(vector, target, align=4)
-
-    def pick(self, vector: Any, indices: Any, second: Any = None) -> Any:
-        mask = ir.Constant(ir.VectorType(_INT, len(indices)), [*map(int, indices)])
-        return self.builder.shuffle_vector(vector, second or vector, mask)
-
-    def join(self, parts: list) -> Any:
-        while len(parts) > 1:
-            both = range(2 * parts[0].type.count)
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [self.pick(low, both, high) for low, high in pairs]
-        return parts[0]
-
-    def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
-        name = f"llvm.fmuladd.v{a.type.count}{self.real.intrinsic_name}"
-        return self.call(name, a.type, a, b, c)
-
-    def prefetch(self, pointer: Any) -> None:
-        address = self.builder.bitcast(pointer, cgutils.voidptr_t)
-        read_data_into_all_caches = map(_INT, (0, 3, 1))
-        self.call(
-            "llvm.prefetch.p0", ir.VoidType(), address, *read_data_into_all_caches
-        )
-
-    def call(self, name: str, returns: Any, *args: Any) -> Any:
-        kind = ir.FunctionType(returns, [arg.type for arg in args])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return self.builder.call(function, args)
+_helper: Any = numba.njit(error_model="numpy", forceinline=True)
 
 
-def _block_loop(write: Callable[[_Emitter, Any], None]) -> Any:
-    """Turn the instructions for one pixel into a function that kernels can call."""
-
-    def generate(*call: Any) -> None:
-        emit = _Emitter(*call)
-        with emit.each_pixel() as pixel:
-            write(emit, pixel)
-
-    def loop(
-        typing: Any,
-        values: Any,
-        slots: Any,
-        table: Any,
-        image: Any,
-        count: Any,
-        halves: Any,
-        slices: Any,
-    ) -> tuple:
-        return types.void(values, slots, table, image, count, halves, slices), generate
-
-    return _intrinsic(loop)
+@_helper
+def _rounding(shape: tuple) -> float:
+    """Bound the error of a position in single precision, in pixels."""
+    return 2.0**-22 * (shape[0] + shape[1] + PAD)
 
 
-@_block_loop
-def _scatter(emit: _Emitter, pixel: Any) -> None:
-    """``table[slot, tap] += values[view, tap] * pixel`` for all views and taps."""
-    twice = emit.join([emit.load(pixel, emit.lanes)] * 2)
-    for view in range(GROUP):
-        target = emit.slot(view, 2 * emit.lanes)
-        total = emit.load(target, 2 * emit.lanes)
-        emit.store(emit.multiply_add(emit.weights(view), twice, total), target)
-
-
-@_block_loop
-def _gather(emit: _Emitter, pixel: Any) -> None:
-    """``pixel += values[view, tap] * table[slot + tap]`` for all views and taps."""
-    lanes, step = emit.lanes, 4 // emit.halves  # Eight weights at a time.
-    total = None
-    for first in range(0, GROUP, step):
-        views = range(first, first + step)
-        taps = emit.join([emit.load(emit.slot(v, lanes), 2 * lanes) for v in views])
-        weights = emit.weights(first, step)
-        if total is None:
-            total = emit.builder.fmul(weights, taps)
-        else:
-            total = emit.multiply_add(weights, taps, total)
-    assert total is not None
-    while total.type.count > lanes:
-        low, high = np.arange(total.type.count).reshape(2, -1)
-        total = emit.builder.fadd(emit.pick(total, low), emit.pick(total, high))
-    emit.store(emit.builder.fadd(emit.load(pixel, lanes), total), pixel)
-
-
-@_intrinsic
-def _next_task(typing: Any, counter: Any) -> tuple:
-    """Return ``counter[0]`` and increase it, atomically."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(counter)(context, builder, args[0]).data
-        return builder.atomic_rmw("add", data, ir.IntType(64)(1), "monotonic")
-
-    return types.int64(counter), generate
-
-
-@_kernel
-def interleave(
-    rows: np.ndarray,
-    runs: np.ndarray,
-    length: int,
-    target: np.ndarray,
-    halves: tuple,
-    slices: tuple,
+@kernel
+def tabulate(
+    bundles: np.ndarray,
+    shape: tuple,
+    side: float,
+    rays: tuple,
+    lengths: np.ndarray,
+    packets: np.ndarray,
 ) -> None:
-    """Copy run ``runs[n]`` of each row into the lanes of ``target[n]``.
+    """Fill ``rays``, ``packets``, and each ray's length within one row."""
+    made, slack, unit = 0, 2 * _rounding(shape), 2.0**FRACTION_BITS
+    for number in range(len(bundles)):
+        bundle = bundles[number]
+        top, bottom = bundle.top, bundle.bottom
+        height, width = shape[bundle.transposed], shape[1 - bundle.transposed]
+        for first in range(0, bundle.count, bundle.packet):
+            enter, leave = float(height), -1.0
+            head = tail = (0.0, 0.0)
+            for ray in range(first, min(first + bundle.packet, bundle.count)):
+                scale = -1 / (top[1] - ray * bottom[1])
+                slope = scale * (top[0] - ray * bottom[0])
+                start = scale * (top[2] - ray * bottom[2])
+                tail = start + PAD, slope
+                head = tail if ray == first else head
+                if abs(slope) * height > slack:
+                    ends = (-1 - slack - start) / slope, (width + slack - start) / slope
+                else:
+                    ends = (
+                        (0.0, height - 1.0)
+                        if -1.5 < start < width + 0.5
+                        else (-2.0, -1.0)
+                    )
+                low, high = max(np.ceil(min(ends)), 0), min(max(ends), height - 1)
+                if low <= high:
+                    enter, leave = min(enter, low), max(leave, np.floor(high))
+                entry = bundle.entry + ray
+                lengths[entry] = side * math.sqrt(1 + slope * slope)
+                if len(rays) > 1:
+                    if abs(slope) * height <= slack / 4:
+                        # As in ASTRA, a ray along an edge belongs to the next pixel.
+                        edge = np.floor(start) + 0.5
+                        start = (
+                            edge + slack / 2 if abs(start - edge) < slack / 4 else start
+                        )
+                        slope = 0.0
+                    rays[len(rays) // 2][entry] = slope
+                    rays[-1][entry] = 1 / max(abs(slope), 1e-12)
+                rays[0][entry] = start + PAD
 
-    A run, of ``length`` entries, is a view of a sinogram or a whole image.
-    """
-    for position, run in enumerate(runs):
-        for index in range(min(length, target.shape[1])):
-            for half in range(len(halves)):
-                entry = np.uintp(run * length + (length - 1 - index if half else index))
-                for n in range(len(slices)):
-                    target[position, index, half, n] = (
-                        rows[n, entry] if n < len(rows) else 0
+            packet = packets[made]
+            made += 1
+            packet.bundle, packet.ray = number, first
+            if enter <= leave:
+                upper = min(head[0] + enter * head[1], tail[0] + enter * tail[1])
+                lower = min(head[0] + leave * head[1], tail[0] + leave * tail[1])
+                drift = (lower - upper) / max(leave - enter, 1)
+                packet.enter, packet.leave = enter, leave + 1
+                packet.window = (upper - enter * drift - slack) * unit
+                packet.drift = drift * unit
+
+
+@kernel
+def pad_images(
+    rows: np.ndarray, shape: tuple, upright: np.ndarray, transposed: np.ndarray
+) -> None:
+    """Lay out the slices and their transposes as (row, slice, `PAD` + column)."""
+    height, width = shape
+    for target in upright, transposed:
+        flat = target.reshape(-1)
+        for index in range(flat.size):
+            flat[index] = 0
+    for n in range(len(rows)):
+        for row in range(height):
+            source, line = rows[n, row * width :], upright[row, n, PAD:]
+            for column in range(width):
+                line[column] = source[column]
+        for first in range(0, height, 16):
+            for column in range(width):
+                for row in range(first, min(first + 16, height)):
+                    transposed[column, n, np.uintp(PAD + row)] = rows[
+                        n, np.uintp(row * width + column)
+                    ]
+
+
+@kernel
+def project(
+    bundles: np.ndarray,
+    rays: tuple,
+    lengths: np.ndarray,
+    packets: np.ndarray,
+    images: tuple,
+    out: np.ndarray,
+    slices: tuple,
+    sums: np.ndarray,
+    counter: np.ndarray,
+    tasks: int,
+) -> None:
+    """Do up to ``tasks`` runs of packets; ``sums`` is (packet, slice, lane)."""
+    flat, size = sums.reshape(-1), sums[0].size
+    for _ in range(tasks):
+        first = next_task(counter) * len(sums)
+        count = min(len(sums), len(packets) - first)
+        if count <= 0:
+            return
+        for index in range(flat.size):
+            flat[index] = 0
+        for strip in range(0, max(len(images[0]), len(images[1])), STRIP):
+            for index in range(count):
+                packet = packets[first + index]
+                enter = max(packet.enter, strip)
+                leave = min(packet.leave, strip + STRIP)
+                if enter < leave:
+                    bundle = bundles[packet.bundle]
+                    image = images[bundle.transposed]
+                    follow_packet(
+                        sums,
+                        index * size,
+                        image,
+                        image.shape[2],
+                        rays,
+                        bundle.entry + packet.ray,
+                        _slope(bundle),
+                        (enter, leave - enter),
+                        (packet.window, packet.drift),
+                        slices,
+                    )
+        for index in range(count):
+            packet = packets[first + index]
+            bundle = bundles[packet.bundle]
+            for n in range(len(out)):
+                for lane in range(min(bundle.packet, bundle.count - packet.ray)):
+                    ray = packet.ray + lane
+                    out[n, np.uintp(bundle.first + ray * bundle.stride)] = (
+                        sums[index, n, lane] * lengths[np.uintp(bundle.entry + ray)]
                     )
 
 
-@_kernel
-def project(
-    values: np.ndarray,
-    slots: np.ndarray,
-    starts: np.ndarray,
-    views: np.ndarray,
-    cells: int,
-    image: np.ndarray,
-    sums: np.ndarray,
-    out: np.ndarray,
-    counter: np.ndarray,
-    halves: tuple,
-    slices: tuple,
+@_helper
+def _slope(bundle: Any) -> float:
+    """Return the slope of a parallel bundle, rounded alike wherever it is used."""
+    return -bundle.top[0] / bundle.top[1]
+
+
+@kernel
+def pad_sinograms(
+    rows: np.ndarray, bundles: np.ndarray, lengths: np.ndarray, values: np.ndarray
 ) -> None:
-    """Project groups of views until none is left; ``sums`` is this thread's own."""
-    while True:
-        group = _next_task(counter)
-        if group >= starts.size - 1:
-            return
-        # The two taps have separate sums: stores that half overlap would stall.
-        sums.reshape(-1)[:] = 0
-        for block in range(starts[group], starts[group + 1]):
-            _scatter(
-                values[block], slots[block], sums, image, slots.shape[1], halves, slices
-            )
-        for member, view in enumerate(views[group * GROUP : (group + 1) * GROUP]):
-            taps = sums[member]
-            for cell in range(cells):
-                for half in range(len(halves)):
-                    for n in range(len(slices)):
-                        taps[cell + 1, 0, half, n] += taps[cell, 1, half, n]
-            for n in range(len(out)):
-                row = out[n, view * cells :]
-                for cell in range(cells):
-                    row[cell] = taps[cell, 0, 0, n]
-                    if len(halves) == 2:
-                        row[cell] += taps[np.uintp(cells - 1 - cell), 0, 1, n]
+    """Lay out the slices like the tables, each ray times its length in a row."""
+    for n in range(len(values)):
+        line = values[n]
+        for index in range(line.size):
+            line[index] = 0
+        for number in range(len(bundles) if n < len(rows) else 0):
+            bundle = bundles[number]
+            first, stride, entry = bundle.first, bundle.stride, bundle.entry
+            for ray in range(bundle.count):
+                at = np.uintp(entry + ray)
+                line[at] = rows[n, np.uintp(first + ray * stride)] * lengths[at]
 
 
-@_kernel
+@_helper
+def _at(form: tuple, row: float, column: float) -> float:
+    return form[0] * row + form[1] * column + form[2]
+
+
+@_helper
+def _fan_shadow(top: tuple, bottom: tuple, side: int, slack: float) -> tuple:
+    """Return the least and greatest ray number in a tile, and half that of a pixel."""
+    near, far = -0.5 - slack, side - 0.5 + slack
+    low, high, least, most = np.inf, -np.inf, np.inf, -np.inf
+    for row in near, far:
+        for column in near, far:
+            depth = _at(bottom, row, column)
+            ray = _at(top, row, column) / depth
+            low, high = min(low, ray), max(high, ray)
+            least, most = min(least, depth), max(most, depth)
+    if least <= 0 <= most:  # The tile is level with the source.
+        return -np.inf, np.inf, np.inf
+    widest = max(
+        abs(top[0] - low * bottom[0]) + abs(top[1] - low * bottom[1]),
+        abs(top[0] - high * bottom[0]) + abs(top[1] - high * bottom[1]),
+    )
+    return low, high, (0.5 + slack) * widest / min(abs(least), abs(most))
+
+
+@_helper
+def _parallel_shadow(top: tuple, side: int, slack: float) -> tuple:
+    """Return the same as `_fan_shadow` for rays that interpolate along a row."""
+    half, reach = (side - 1) / 2, (1 + slack) * abs(top[1])
+    middle, spread = _at(top, half, half), half * (abs(top[0]) + abs(top[1])) + reach
+    return middle - spread, middle + spread, reach
+
+
+@kernel
 def back_project(
+    bundles: np.ndarray,
+    rays: tuple,
     values: np.ndarray,
-    slots: np.ndarray,
-    starts: np.ndarray,
-    views: np.ndarray,
-    cells: int,
-    sinogram: np.ndarray,
-    sums: np.ndarray,
+    shape: tuple,
     out: np.ndarray,
-    counter: np.ndarray,
-    halves: tuple,
     slices: tuple,
+    sums: np.ndarray,
+    counter: np.ndarray,
+    tasks: int,
 ) -> None:
-    """Back-project runs of pixels until none is left; ``sums`` is this thread's own."""
-    while True:
-        first = _next_task(counter) * len(sums)
-        count = min(len(sums), slots.shape[1] - first)
-        if count <= 0:
+    """Do up to ``tasks`` square blocks of tiles.
+
+    ``sums`` is (transposed, tile's row, tile's column, row, slice, column).
+    """
+    tiles, lanes, slack = sums.shape[1], sums.shape[3], 2 * _rounding(shape)
+    flat, size, side = sums.reshape(-1), sums[0, 0, 0].size, tiles * lanes
+    across = -(-shape[1] // side)
+    for _ in range(tasks):
+        task = next_task(counter)
+        origin = task // across * side, task % across * side
+        if origin[0] >= shape[0]:
             return
-        sums.reshape(-1)[:] = 0
-        for group in range(starts.size - 1):
-            table = sinogram[group * GROUP]
-            for block in range(starts[group], starts[group + 1]):
-                _gather(
-                    values[block, first],
-                    slots[block, first],
-                    table,
-                    sums,
-                    count,
-                    halves,
-                    slices,
-                )
+        extent = min(side, shape[0] - origin[0]), min(side, shape[1] - origin[1])
+        used = -(-extent[0] // lanes), -(-extent[1] // lanes)
+        for index in range(flat.size):
+            flat[index] = 0
+        for number in range(len(bundles)):
+            bundle = bundles[number]
+            turn, slope = bundle.transposed, _slope(bundle)
+            top = bundle.top[0], bundle.top[1], bundle.top[2]
+            bottom = bundle.bottom[0], bundle.bottom[1], bundle.bottom[2]
+            for i in range(used[turn]):
+                for j in range(used[1 - turn]):
+                    row, column = origin[turn] + i * lanes, origin[1 - turn] + j * lanes
+                    above = top[0], top[1], _at(top, row, column)
+                    below = bottom[0], bottom[1], _at(bottom, row, column)
+                    if len(rays) > 1:
+                        low, high, reach = _fan_shadow(above, below, lanes, slack)
+                    else:
+                        low, high, reach = _parallel_shadow(above, lanes, slack)
+                    low, high = max(low, 0.0), min(high, bundle.count - 1.0)
+                    if low > high:
+                        continue
+                    first, reach = math.ceil(low), min(reach, lanes - 0.25)
+                    # Indices wrap around in a window, so the same serve every window.
+                    # A whole turn keeps them positive, where truncation rounds down.
+                    shift = first + reach - 1 - 2 * lanes
+                    index_form = (
+                        above[0] - shift * below[0],
+                        above[1] - shift * below[1],
+                        above[2] - shift * below[2],
+                    )
+                    for ray in range(first, int(high) + 1, 2 * lanes):
+                        fill_tile(
+                            sums,
+                            ((turn * tiles + i) * tiles + j) * size,
+                            values,
+                            values.shape[1],
+                            rays,
+                            bundle.entry + ray,
+                            slope,
+                            (float(row), float(column + PAD)),
+                            index_form,
+                            below,
+                            int(2 * reach) + 1,
+                            slices,
+                        )
         for n in range(len(out)):
-            # The first half comes last, for it owns a central pixel.
-            for half in range(len(halves) - 1, -1, -1):
-                row = out[n, :: -1 if half else 1][first:]
-                for pixel in range(count):
-                    row[pixel] = sums[pixel, half, n]
+            for row in range(extent[0]):
+                i, y = row // lanes, row % lanes
+                at = (origin[0] + row) * shape[1] + origin[1]
+                for j in range(used[1]):
+                    for x in range(min(lanes, extent[1] - j * lanes)):
+                        out[n, np.uintp(at + j * lanes + x)] = (
+                            sums[0, i, j, y, n, x] + sums[1, j, i, x, n, y]
+                        )

@@ -1,33 +1,37 @@
-"""ODL operators on ASTRA's projector, or on its stored weights."""
+"""ODL operators on ASTRA's projector, or on a faster one with the same weights."""
 
 import copy
 import functools
+import math
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import odl
 
+from odl_ddirli.core.aliases import Element, Space, StackLike
 from odl_ddirli.core.compat import tomo
-from odl_ddirli.core.layout import Layout
+from odl_ddirli.core.layout import Layout, own_weight
 from odl_ddirli.core.model import BatchOperator
+from odl_ddirli.core.progress import stage
 from odl_ddirli.core.stack import Stack
 from odl_ddirli.tomo.astra_scan import AstraScan
-from odl_ddirli.tomo.matrix import StoredMatrix
+from odl_ddirli.tomo.memory import require_memory
+from odl_ddirli.tomo.projectors import Projector, fastest_projector
 
 _DEFAULT_SHIFT = "BeamGeometry.__init__.<locals>.<lambda>"
-_CHUNK = 64  # Slices that `apply_batch` converts at a time.
+_CHUNK_BYTES = 2**24  # Of the slices that `apply_batch` converts at a time.
 
 
 class _Projection(odl.Operator):
     """Evaluation by way of rows, common to both directions."""
 
+    _layouts: tuple[Layout, Layout]  # Of the domain and the range.
+
     def _multiply(self, rows: np.ndarray, out: np.ndarray) -> None:
         """Apply the operator to real images or sinograms, one in each row."""
         raise NotImplementedError
-
-    @functools.cached_property
-    def _layouts(self) -> tuple[Layout, Layout]:
-        return Layout(self.domain), Layout(self.range)
 
     def _apply(self, rows: np.ndarray, out: np.ndarray) -> None:
         if not self._layouts[0].is_complex:
@@ -37,7 +41,7 @@ class _Projection(odl.Operator):
         self._multiply(np.concatenate([rows[:, ::2], rows[:, 1::2]]), parts)
         out[:, ::2], out[:, 1::2] = np.split(parts, 2)
 
-    def _call(self, x: Any, out: Any) -> None:
+    def _call(self, x: Element, out: Element) -> None:
         source, target = self._layouts
         row, result = source.zeros(), target.zeros()
         source.read(x, row[0])
@@ -71,7 +75,7 @@ class _Batched(_Projection, BatchOperator):
                 )
         self._apply(rows, out)
 
-    def apply_batch(self, stack: Any) -> np.ndarray:
+    def apply_batch(self, stack: StackLike) -> np.ndarray:
         """Apply the operator to many slices, faster than one at a time.
 
         Parameters
@@ -86,10 +90,16 @@ class _Batched(_Projection, BatchOperator):
         """
         source, target = self._layouts
         samples = Stack(stack, source, "stack")
+        each = target.size * target.dtype.itemsize
+        require_memory(len(samples), each, "slices in `stack`", "their values")
         out = target.zeros(len(samples))
-        for start in range(0, len(samples), _CHUNK):
-            rows = samples.read(start, start + _CHUNK)
-            self._apply(rows, out[start : start + _CHUNK])
+        # Whole multiples of four, which the kernels take at once.
+        chunk = 4 * max(_CHUNK_BYTES // (4 * source.size * source.dtype.itemsize), 1)
+        with stage("Projecting", len(samples), "slice") as advance:
+            for start in range(0, len(samples), chunk):
+                rows = samples.read(start, start + chunk)
+                self._apply(rows, out[start : start + chunk])
+                advance(len(rows))
         return out.view(target.entry_dtype).reshape(-1, *self.range.shape)
 
 
@@ -98,7 +108,7 @@ class BackProjection(_Projection):
 
     def __init__(self, forward: "AstraRayTransform") -> None:
         super().__init__(forward.range, forward.domain, linear=True)
-        self._forward = forward
+        self._forward, self._layouts = forward, forward._layouts[::-1]
 
     @property
     def adjoint(self) -> "AstraRayTransform":
@@ -110,8 +120,7 @@ class BackProjection(_Projection):
 
     def _multiply(self, rows: np.ndarray, out: np.ndarray) -> None:
         self._forward._projector.multiply(rows, out, transpose=True)
-        for row in out:
-            row *= self._forward._adjoint_scale
+        out *= self._forward.adjoint_scale
 
     def __reduce__(self) -> tuple:
         return getattr, (self._forward, "adjoint")
@@ -131,51 +140,77 @@ class AstraRayTransform(_Projection, tomo.RayTransform):
 
     def __init__(
         self,
-        space: Any,
+        space: Space,
         geometry: Any,
-        proj_space: Any,
+        proj_space: Space,
         scan: AstraScan,
-        adjoint_scale: Any,
-        projector: StoredMatrix | None = None,
+        adjoint_scale: float | np.ndarray,
+        projector: Projector | None = None,
     ) -> None:
         super().__init__(space, geometry, proj_space=proj_space, impl="astra_cpu")
         self.scan = scan
         self._projector = projector or scan
-        self._adjoint_scale = np.asarray(adjoint_scale, self._layouts[0].dtype)
-        self._adjoint = self._adjoint_type(self)
+        self._layouts = Layout(space), Layout(proj_space)
+        self.adjoint_scale = np.asarray(adjoint_scale, self._layouts[0].dtype)
+        self._living_adjoint: Callable[[], BackProjection | None] = lambda: None
 
     @property
-    def adjoint(self) -> Any:
+    def adjoint(self) -> BackProjection:
         """The back projection."""
-        return self._adjoint
+        # Held weakly: a cycle would keep both until the garbage collector comes.
+        adjoint = self._living_adjoint()
+        if adjoint is None:
+            adjoint = self._adjoint_type(self)
+            self._living_adjoint = weakref.ref(adjoint)
+        return adjoint
+
+    def accelerated(self, room: float = math.inf) -> "PrecomputedRayTransform":
+        """Return the same transform on `fastest_projector`."""
+        dtype = self._layouts[0].dtype
+        return self.computed_by(fastest_projector(self.scan, dtype, room))
+
+    def computed_by(self, projector: Projector) -> "PrecomputedRayTransform":
+        """Return the same transform on another projector."""
+        spaces = self.domain, self.geometry, self.range
+        return PrecomputedRayTransform(
+            *spaces, self.scan, self.adjoint_scale, projector
+        )
 
     def _multiply(self, rows: np.ndarray, out: np.ndarray) -> None:
         self._projector.multiply(rows, out, transpose=False)
 
     def __reduce__(self) -> tuple:
         spaces = self.domain, picklable_geometry(self.geometry), self.range
-        return type(self), (*spaces, self.scan, self._adjoint_scale, self._projector)
+        return AstraRayTransform, (*spaces, self.scan, self.adjoint_scale)
 
 
 class PrecomputedBackProjection(_Batched, BackProjection):
-    """The adjoint of a `PrecomputedRayTransform`, on the same weights."""
+    """The adjoint of a `PrecomputedRayTransform`, on the same projector."""
 
     @property
     def nbytes(self) -> int:
-        """Memory that the weights take."""
+        """Memory that the projector holds between calls."""
         return self._forward.nbytes
 
 
 class PrecomputedRayTransform(_Batched, AstraRayTransform):
-    """A ray transform that has stored ASTRA's weights."""
+    """A ray transform on a projector that is faster than ASTRA's."""
 
     _adjoint_type = PrecomputedBackProjection
-    _projector: StoredMatrix
+    _projector: Projector
 
     @property
     def nbytes(self) -> int:
-        """Memory that the weights take."""
+        """Memory that the projector holds between calls."""
         return self._projector.nbytes
+
+    def __reduce__(self) -> tuple:
+        # The projector is made anew, for another machine may need another.
+        return _precomputed, super().__reduce__()[1]
+
+
+def _precomputed(*arguments: Any) -> PrecomputedRayTransform:
+    return AstraRayTransform(*arguments).accelerated()
 
 
 def _no_shift(ndim: int, angles: Any) -> np.ndarray:
@@ -191,13 +226,26 @@ def picklable_geometry(geometry: Any) -> Any:
     return twin
 
 
-def is_back_projection(op: Any) -> bool:
+def is_back_projection(op: odl.Operator) -> bool:
     """Whether ``op`` is the adjoint of a ray transform, ODL's or this package's."""
     local_class = "RayTransform.adjoint.<locals>.RayBackProjection"
     return isinstance(op, BackProjection) or type(op).__qualname__ == local_class
 
 
-def on_astra_cpu(op: Any) -> AstraRayTransform | None:
+def _has_plain_astra_back_end(op: odl.Operator) -> bool:
+    """Whether ODL's ``astra_cpu`` code computes ``op``, for its geometry and spaces."""
+    if op.impl != "AstraCpuImpl":
+        return op.impl == "astra_cpu"
+    # The user gave a class or an instance, which may have been made for another scan.
+    back_end = op.get_impl(op.use_cache)
+    return (
+        type(back_end) is tomo.backends.astra_cpu.AstraCpuImpl
+        and back_end.geometry is op.geometry
+        and (back_end.vol_space, back_end.proj_space) == (op.domain, op.range)
+    )
+
+
+def on_astra_cpu(op: odl.Operator) -> AstraRayTransform | None:
     """Return ODL's 2-D ``astra_cpu`` transform in this package's form, else None."""
     if type(op) is AstraRayTransform:
         return op
@@ -206,11 +254,11 @@ def on_astra_cpu(op: Any) -> AstraRayTransform | None:
         isinstance(op, plain)
         and kind._call is plain._call
         and kind.adjoint is plain.adjoint
-        and op.impl in ("astra_cpu", "AstraCpuImpl")
         and op.domain.ndim == 2
+        and _has_plain_astra_back_end(op)
         and op.domain.is_uniform
         and op.domain.partition.has_isotropic_cells
-        and all(hasattr(space.weighting, "const") for space in (op.domain, op.range))
+        and all(np.isscalar(own_weight(space)) for space in (op.domain, op.range))
     ):
         return None
     try:

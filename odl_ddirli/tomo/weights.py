@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odl_ddirli.core.pool import share
+from odl_ddirli.core.progress import stage
 from odl_ddirli.core.threads import thread_count
 from odl_ddirli.tomo.astra_scan import AstraScan
 
@@ -40,6 +41,10 @@ class Weights(NamedTuple):
     views: np.ndarray  # (views,): sinogram rows, in stored order
     cells: int
 
+    def groups(self) -> np.ndarray:
+        """Return the group of each block."""
+        return np.arange(len(self.starts) - 1).repeat(np.diff(self.starts))
+
 
 class Footprints:
     """Where a scan's nonzero weights can lie, from its geometry alone."""
@@ -49,8 +54,7 @@ class Footprints:
         self._vectors = scan.vectors()
         self._cells = scan.sinogram_shape[1]
         height, width = scan.image_shape
-        window = scan.volume["option"]
-        self._side = (window["WindowMaxX"] - window["WindowMinX"]) / width
+        window, self._side = scan.volume["option"], scan.pixel_sides[0]
         self._x = window["WindowMinX"] + (np.arange(width) + 0.5) * self._side
         self._y = window["WindowMaxY"] - (np.arange(height) + 0.5) * self._side
 
@@ -90,13 +94,18 @@ class Footprints:
         waiting = iter(range(len(self._views)))
 
         def work(worker: int) -> None:
+            shown = 0
             try:
                 for position in waiting:
                     self._read_view(position, weights)
+                    if worker == 0:
+                        advance(position + 1 - shown)
+                        shown = position + 1
             finally:
                 list(waiting)  # After an error or Ctrl-C the other threads stop too.
 
-        share(work, min(thread_count(), len(self._views)))
+        with stage("Storing the weights", len(self._views), "view") as advance:
+            share(work, min(thread_count(), len(self._views)))
         return _without_empty_blocks(weights)
 
     def _read_view(self, position: int, weights: Weights) -> None:
