@@ -4,6 +4,7 @@ from odl_ddirli.io.files import load, save
 from odl_ddirli.io.images import load_images
 from odl_ddirli.learning.kernel import KernelOperator, learn_kernel_operator
 from odl_ddirli.learning.low_rank import LearnedOperator, learn_operator
+from odl_ddirli.learning.selection import learn_correction
 from odl_ddirli.plots import plot_diagnostics, plot_reconstructions
 from odl_ddirli.priors.prior import Prior, learn_prior
 from odl_ddirli.reconstruction.many import reconstruct_many
@@ -34,6 +35,7 @@ __all__ = [
     "ddirli",
     "irli",
     "landweber",
+    "learn_correction",
     "learn_kernel_operator",
     "learn_operator",
     "learn_prior",

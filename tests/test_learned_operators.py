@@ -1,7 +1,11 @@
 """Learned operators against NumPy's pseudo-inverse, identities and differences."""
 
+import _thread
 import copy
+import gc
 import pickle
+import threading
+import weakref
 
 import numpy as np
 import odl
@@ -12,6 +16,7 @@ from problems import OPERATORS, blobs, entries, error, problem, random_element, 
 
 import odl_ddirli as dd
 from odl_ddirli.core import stack as _stack
+from odl_ddirli.learning.waiting import interruptibly
 
 LEARNERS = [dd.learn_operator, dd.learn_kernel_operator]
 
@@ -150,3 +155,39 @@ def test_arrays_on_disk_are_read_in_chunks(kind, store, monkeypatch):
     u, y = np.random.default_rng(0).standard_normal((2, 100, 6))
     learned = learn_plain(store(kind, u), store(kind, y))
     np.testing.assert_allclose(learned.matrix, y.T @ np.linalg.pinv(u.T))
+
+
+def test_an_operator_and_its_adjoint_are_freed_without_the_collector():
+    space = odl.rn(3)
+    gc.disable()
+    try:
+        op = dd.learn_operator(np.eye(3), np.tri(3), domain=space, range=space)
+        adjoint, reference = op.adjoint, weakref.ref(op)
+        assert adjoint.adjoint is op
+        del op
+        assert reference() is None
+    finally:
+        gc.enable()
+    np.testing.assert_allclose(adjoint.adjoint.matrix, np.tri(3).T, atol=1e-12)
+
+
+@pytest.mark.parametrize("learn", [dd.learn_operator, dd.learn_kernel_operator])
+def test_progress_is_shown_on_request(learn, capsys):
+    space = odl.rn(3)
+    learn(np.eye(3), np.eye(3), domain=space, range=space)
+    assert capsys.readouterr().err == ""
+    learn(np.eye(3), np.eye(3), domain=space, range=space, progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_ctrl_c_does_not_wait_for_the_work():
+    release, finished = threading.Event(), []
+
+    def work():
+        _thread.interrupt_main()
+        finished.append(release.wait(30))
+
+    with pytest.raises(KeyboardInterrupt):
+        interruptibly("Working", work)
+    assert not finished
+    release.set()

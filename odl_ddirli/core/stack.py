@@ -158,17 +158,25 @@ class Stack:
         return self
 
 
-def training_pairs(
-    inputs: Any, outputs: Any, domain: Any, range: Any
+def paired_stacks(
+    inputs: Any, outputs: Any, domain: Layout, range: Layout
 ) -> tuple[Stack, Stack]:
-    """Check the arguments that all learned operators share."""
-    images = Stack(inputs, Layout(domain, "domain"), "inputs").require_samples()
-    data = Stack(outputs, Layout(range, "range"), "outputs")
+    """Return training inputs and their outputs, of which there must be as many."""
+    images = Stack(inputs, domain, "inputs").require_samples()
+    data = Stack(outputs, range, "outputs")
     if len(images) != len(data):
         raise ValueError(
             f"`inputs` has {len(images)} samples but `outputs` has {len(data)}; "
             "give one output for each input"
         )
-    images.layout.require_inner_product("domain")
-    data.layout.require_inner_product("range")
     return images, data
+
+
+def training_pairs(
+    inputs: Any, outputs: Any, domain: Any, range: Any
+) -> tuple[Stack, Stack]:
+    """Check the arguments that all learned operators share."""
+    source, target = Layout(domain, "domain"), Layout(range, "range")
+    source.require_inner_product("domain")
+    target.require_inner_product("range")
+    return paired_stacks(inputs, outputs, source, target)

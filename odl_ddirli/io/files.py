@@ -8,6 +8,7 @@ from typing import Any
 from odl_ddirli.core.archive import Arrays, damaged, read_archive, write_archive
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.space_codec import decode_space, encode_space
+from odl_ddirli.learning.correction import Correction
 from odl_ddirli.learning.kernel import KernelOperator
 from odl_ddirli.learning.low_rank import LearnedOperator
 from odl_ddirli.priors.gaussian import ImageGaussian
@@ -27,14 +28,14 @@ _RESULT_FIELDS = ("iterations", "message", "selected_iteration", "parameters")
 
 
 def save(obj: Any, path: str | os.PathLike[str]) -> None:
-    """Write a learned operator, a prior or a result to a file.
+    """Write a learned operator, a correction, a prior or a result to a file.
 
     The file is a versioned .npz that holds the spaces too, and no pickle. It
     appears under exactly the name given, whole or not at all.
 
     Parameters
     ----------
-    obj : LearnedOperator, KernelOperator, Prior or Result
+    obj : LearnedOperator, KernelOperator, Correction, Prior or Result
         What to save.
     path : str or path
         Where to. An existing file is replaced.
@@ -79,17 +80,22 @@ def _encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
             _put(mixture, _fields(PatchMixture), arrays, f"mixture{index}.")
         space = encode_space(obj.space, "space", arrays)
         return {"kind": "prior", "space": space, "mixtures": len(obj._mixtures)}
+    if isinstance(obj, Correction):
+        _put(obj, _fields(Correction), arrays)
+        return {"kind": "correction"}
     if isinstance(obj, Result):
         return encode_result(obj, arrays)
     raise TypeError(
-        "`obj` must be a Result, or come from learn_operator, learn_kernel_operator "
-        f"or learn_prior, got {type(obj).__name__}"
+        "`obj` must be a Result, or come from learn_operator, learn_kernel_operator, "
+        f"learn_correction or learn_prior, got {type(obj).__name__}"
     )
 
 
 def _decode(header: dict[str, Any], arrays: Arrays) -> Any:
     if header["kind"] == "result":
         return decode_result(header, arrays)
+    if header["kind"] == "correction":
+        return Correction(*_get(_fields(Correction), arrays))
     if header["kind"] == "prior":
         offset, scale, held_out = _get(("offset", "scale", "_held_out"), arrays)
         gaussian = ImageGaussian(*_get(_fields(ImageGaussian), arrays, "gaussian."))

@@ -1,17 +1,21 @@
 """The paper's linear operator A = Y U†, kept as its singular vectors."""
 
 import math
+import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import odl
-import scipy.linalg
 
+from odl_ddirli.core.aliases import Space, StackLike
 from odl_ddirli.core.checks import non_negative, whole_number
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.model import BatchOperator
+from odl_ddirli.core.progress import showing, stage
 from odl_ddirli.core.stack import Stack, training_pairs
 from odl_ddirli.learning.svd import row_space, thin_svd
+from odl_ddirli.learning.waiting import interruptibly
 
 MAX_DENSE_BYTES = 2**29
 
@@ -36,8 +40,8 @@ class LearnedOperator(odl.MatrixOperator, BatchOperator):
         left_vectors: np.ndarray,
         singular_values: np.ndarray,
         right_vectors: np.ndarray,
-        domain: Any,
-        range: Any,
+        domain: Space,
+        range: Space,
     ) -> None:
         # The base constructor insists on a dense matrix along one axis. A stand-in
         # gives it its attributes, and then the true spaces are set.
@@ -51,6 +55,8 @@ class LearnedOperator(odl.MatrixOperator, BatchOperator):
         self.right_vectors = np.ascontiguousarray(right_vectors, self._source.dtype)
         self._weights = self._source.diagonal_weights("domain")
         self._adjoint: LearnedOperator | None = None
+        # The way back is weak, or only the garbage collector could free the factors.
+        self._adjoint_of: weakref.ref[LearnedOperator] | None = None
 
     @property
     def rank(self) -> int:
@@ -78,6 +84,8 @@ class LearnedOperator(odl.MatrixOperator, BatchOperator):
     @property
     def adjoint(self) -> "LearnedOperator":
         """The adjoint for the inner products of ``domain`` and ``range``."""
+        if self._adjoint_of and (origin := self._adjoint_of()) is not None:
+            return origin
         if self._adjoint is None:
             self._adjoint = LearnedOperator(
                 self.right_vectors,
@@ -86,7 +94,7 @@ class LearnedOperator(odl.MatrixOperator, BatchOperator):
                 self.range,
                 self.domain,
             )
-            self._adjoint._adjoint = self
+            self._adjoint._adjoint_of = weakref.ref(self)
         return self._adjoint
 
     @property
@@ -129,14 +137,15 @@ class LearnedOperator(odl.MatrixOperator, BatchOperator):
 
 
 def learn_operator(
-    inputs: Any,
-    outputs: Any,
+    inputs: StackLike,
+    outputs: StackLike,
     *,
-    domain: Any,
-    range: Any,
+    domain: Space,
+    range: Space,
     rank: int | None = None,
     ridge: float = 0.0,
     cutoff: float | None = None,
+    progress: bool | None = None,
 ) -> LearnedOperator:
     """Learn the linear operator that best maps ``inputs`` to ``outputs``.
 
@@ -156,6 +165,8 @@ def learn_operator(
         Drop singular values of the inputs below this fraction of the largest. The
         default is ``eps · max(100, √max(N, n))`` for n inputs of N entries, with
         the eps of single precision if the spaces or the data have no more.
+    progress : bool, optional
+        Whether to show a bar. By default a long call does, on a terminal.
 
     Returns
     -------
@@ -167,6 +178,14 @@ def learn_operator(
     With the pairs as the columns of U and Y, this is ``A = Y U†``. The
     pseudo-inverse is taken in the inner product of ``domain``, so for exact pairs
     of a linear F, A is F times the orthogonal projection onto the inputs' span.
+
+    Examples
+    --------
+    >>> import numpy as np, odl, odl_ddirli as dd
+    >>> space, inputs = odl.rn(3), np.eye(2, 3)
+    >>> learned = dd.learn_operator(inputs, 2 * inputs, domain=space, range=space)
+    >>> learned.rank, learned([1, 2, 3]).asarray().round(6).tolist()
+    (2, [2.0, 4.0, 0.0])
     """
     images, data = training_pairs(inputs, outputs, domain, range)
     ridge = non_negative(ridge, "ridge")
@@ -187,30 +206,44 @@ def learn_operator(
         # A real-linear map is complex-linear if it also maps i·u to i·y.
         return np.concatenate([chunk, (1j * chunk.view(complex)).view(float)])
 
-    values, basis = row_space(
-        (real_rows(c, domain_scale) for c in images.chunks()), rank
-    )
-    kept = int(np.count_nonzero(values[:rank] > cutoff * values[0]))
-    kept -= kept % (1 + is_complex)
-    if kept == 0:
-        raise ValueError("`inputs` are all blank; give at least one that is not")
-    values, basis = values[:kept], basis[:kept]
+    def input_rows() -> Iterator[np.ndarray]:
+        for chunk in images.chunks():
+            yield real_rows(chunk, domain_scale)
+            advance(len(chunk))
 
-    # Regress on whitened coordinates. Their Gram matrix is near the identity, so
-    # these normal equations do not square the condition number.
-    gram, moments = np.zeros((kept, kept)), np.zeros((kept, data.layout.size))
-    length = min(images.chunk_length, data.chunk_length)
-    for u, y in zip(images.chunks(length), data.chunks(length), strict=True):
-        whitened = real_rows(u, domain_scale) @ basis.T / values
-        gram += whitened.T @ whitened
-        moments += whitened.T @ real_rows(y, range_scale)
-    gram[np.diag_indices(kept)] += ridge * (values[0] / values) ** 2
-    responses = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), moments)
-    responses /= values[:, None]
+    with showing(progress):
+        with stage("Finding the inputs' span", len(images), "pair") as advance:
+            values, basis = row_space(input_rows(), rank)
+        kept = int(np.count_nonzero(values[:rank] > cutoff * values[0]))
+        kept -= kept % (1 + is_complex)
+        if kept == 0:
+            raise ValueError("`inputs` are all blank; give at least one that is not")
+        values, basis = values[:kept], basis[:kept]
 
-    rotation, singular_values, left = thin_svd(responses)
-    right = rotation.T @ basis / domain_scale
-    return LearnedOperator(left / range_scale, singular_values, right, domain, range)
+        # Regress on whitened coordinates. Their Gram matrix is near the identity, so
+        # these normal equations do not square the condition number.
+        gram, moments = np.zeros((kept, kept)), np.zeros((kept, data.layout.size))
+        length = min(images.chunk_length, data.chunk_length)
+        with stage("Fitting the outputs", len(images), "pair") as advance:
+            for u, y in zip(images.chunks(length), data.chunks(length), strict=True):
+                whitened = real_rows(u, domain_scale) @ basis.T / values
+                gram += whitened.T @ whitened
+                moments += whitened.T @ real_rows(y, range_scale)
+                advance(len(u))
+        gram[np.diag_indices(kept)] += ridge * (values[0] / values) ** 2
+
+        def factors() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            responses = np.linalg.solve(gram, moments)
+            responses /= values[:, None]
+            rotation, singular_values, left = thin_svd(responses)
+            return (
+                left / range_scale,
+                singular_values,
+                rotation.T @ basis / domain_scale,
+            )
+
+        found = interruptibly("Factoring the operator", factors)
+    return LearnedOperator(*found, domain, range)
 
 
 def _default_cutoff(images: Stack, data: Stack) -> float:

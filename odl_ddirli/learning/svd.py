@@ -1,9 +1,11 @@
 """The singular value decomposition of more rows than fit in memory."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import scipy.linalg
+
+from odl_ddirli.learning.waiting import T, interruptibly
 
 
 def thin_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -12,7 +14,8 @@ def thin_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         left, values, right = thin_svd(matrix.T)
         return right.T, values, left.T
     try:
-        return scipy.linalg.svd(matrix, full_matrices=False, check_finite=False)
+        # SciPy's would hold the GIL, and with it Ctrl-C.
+        return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
@@ -32,12 +35,20 @@ def row_space(
         count, width = sum(map(len, pending)), chunk.shape[1]
         keep = width if rank is None else min(width, 2 * rank + 50)
         if count >= 3 * width:
-            pending = [np.asarray(np.linalg.qr(np.concatenate(pending), mode="r"))]
+            pending = [_decomposed(_triangle, pending)]
         elif count >= 3 * keep and count * width > 2**25:
-            _, values, vectors = thin_svd(np.concatenate(pending))
+            _, values, vectors = _decomposed(thin_svd, pending)
             pending = [values[:keep, None] * vectors[:keep]]
-    _, values, vectors = thin_svd(np.concatenate(pending))
+    _, values, vectors = _decomposed(thin_svd, pending)
     return values, vectors
+
+
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _decomposed(method: Callable[[np.ndarray], T], chunks: list[np.ndarray]) -> T:
+    return interruptibly("Decomposing", lambda: method(np.concatenate(chunks)))
 
 
 def leading_directions(
