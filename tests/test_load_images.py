@@ -7,11 +7,16 @@ import zipfile
 import zlib
 
 import h5py
+import nibabel
 import numpy as np
 import pydicom
 import pytest
 import scipy.io
+import scipy.sparse
+import SimpleITK as sitk
 import tifffile
+import zarr
+from dicom_files import write_dicom
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
@@ -55,6 +60,12 @@ def write_mat73(path, variables):
             if isinstance(value, dict):
                 fill(group.create_group(name), value)
                 continue
+            if value.dtype == object:
+                cells = file.require_group("#refs#").create_group(name)
+                fill(cells, {str(i): cell for i, cell in enumerate(value)})
+                references = [[cells[str(i)].ref] for i in range(len(value))]
+                group.create_dataset(name, data=references, dtype=h5py.ref_dtype)
+                continue
             kind = value.real.dtype.name
             if np.iscomplexobj(value):
                 value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
@@ -68,18 +79,22 @@ def write_mat73(path, variables):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
-def write_dicom(path, pixels, photometric="MONOCHROME2", bits=16, syntax=None, **tags):
-    dataset = pydicom.Dataset()
-    dataset.SOPClassUID, dataset.SOPInstanceUID = pydicom.uid.CTImageStorage, "1.2.3"
-    dataset.set_pixel_data(pixels, photometric, bits)
-    dataset.update(tags)
-    if syntax:
-        dataset.file_meta.TransferSyntaxUID = syntax
-    dataset.save_as(path, enforce_file_format=True)
-
-
 def write_mat5z(path, variables):
     scipy.io.savemat(path, variables, do_compression=True)
+
+
+def write_hdf5(path, x):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("entry/images", data=x, compression="gzip")
+        file["entry/angles"], file["title"] = np.arange(5), "a scan"
+
+
+def write_itk(path, x, compress=False):
+    sitk.WriteImage(sitk.GetImageFromArray(x), path, compress)
+
+
+def write_nifti(path, x):
+    nibabel.save(nibabel.Nifti1Image(x.T, np.eye(4)), path)
 
 
 MAT_WRITERS = [scipy.io.savemat, write_mat5z, write_mat73]
@@ -95,6 +110,13 @@ WRITERS = {
     "73.mat": lambda path, x: write_mat73(path, {"x": np.dstack(x)}),
     "a.TIF": lambda path, x: tifffile.imwrite(path, x, compression="zlib"),
     "imagej.tif": lambda path, x: tifffile.imwrite(path, x, imagej=True, truncate=True),
+    "a.h5": write_hdf5,
+    "a.nii": write_nifti,
+    "a.nii.gz": write_nifti,
+    "a.mha": write_itk,
+    "packed.mha": lambda path, x: write_itk(path, x, True),
+    "a.nrrd": write_itk,
+    "packed.nrrd": lambda path, x: write_itk(path, x, True),
     "IM0001": lambda path, x: write_dicom(path, x, bits=8),
     "deflated.dcm": lambda path, x: write_dicom(path, x, bits=8, syntax=DEFLATED),
 }
@@ -285,52 +307,145 @@ def test_16_bit_png_keeps_its_low_byte(tmp_path, colour_type, greys, alphas):
     assert_array_equal(load_images(tmp_path), DEEP[:1])
 
 
-def test_16_bit_tiff_layouts(tmp_path):
-    for axis, planar in [(1, "separate"), (3, "contig")]:
-        rgb = np.stack([DEEP] * 3, axis)
-        tifffile.imwrite(
-            tmp_path / f"{axis}.tif", rgb, photometric="rgb", planarconfig=planar
-        )
-    with tifffile.TiffWriter(tmp_path / "4.tif", bigtiff=True, byteorder=">") as tiff:
-        tiff.write(DEEP, tile=(16, 16))
-        tiff.write(DEEP[0, ::2, ::2], subfiletype=1)
-    first, *rest = map(Image.fromarray, DEEP)
-    first.save(
-        tmp_path / "5.tif", save_all=True, append_images=rest, compression="tiff_lzw"
-    )
-    assert_array_equal(load_images(tmp_path), np.concatenate([DEEP] * 4))
+def cell_array(*items):
+    cells = np.empty(len(items), object)
+    for index, item in enumerate(items):
+        cells[index] = item
+    return cells
 
 
-def test_tiff_pages_of_mixed_size(tmp_path):
-    for image in (STACK[0], STACK[1].T):
-        tifffile.imwrite(tmp_path / "a.tif", image, append=True)
-    with pytest.raises(ValueError, match=r"7 x 6 \(page 2\)"):
-        load_images(tmp_path / "a.tif")
+@pytest.mark.parametrize("write", MAT_WRITERS)
+def test_cells_of_images_count_as_images(tmp_path, write):
+    path, mask = tmp_path / "a.mat", np.ones((6, 7))
+    write(path, {"scans": cell_array(*STACK), "mask": mask})
+    assert_array_equal(load_images(path, key="scans"), STACK)
+    with pytest.raises(ValueError, match=r"'scans' \(6, 7, 5\)"):
+        load_images(path)
+    write(path, {"scans": cell_array(STACK[0], STACK[1].T), "mask": mask})
+    assert_array_equal(load_images(path, key="scans{2}"), [STACK[1].T])
+    with pytest.raises(ValueError, match=r"'scans\{1\}'"):
+        load_images(path)
 
 
-def test_dicom_rescaling(tmp_path):
-    write_dicom(tmp_path / "1", DEEP[0], RescaleSlope=1, RescaleIntercept=-1024)
-    assert_array_equal(load_images(tmp_path), DEEP[:1].astype("f4") - 1024, strict=True)
-    write_dicom(tmp_path / "2", DEEP[1], RescaleSlope=0.1, RescaleIntercept=3)
-    groups = [pydicom.Dataset(), pydicom.Dataset()]
-    for slope, group in enumerate(groups, start=2):
-        group.PixelValueTransformationSequence = [pydicom.Dataset()]
-        group.PixelValueTransformationSequence[0].RescaleSlope = slope
-    write_dicom(tmp_path / "3", DEEP[2:4], PerFrameFunctionalGroupsSequence=groups)
-    write_dicom(tmp_path / "4", DEEP[4] >> 4, "MONOCHROME1", bits=12)
-    x = DEEP.astype(float)
-    expected = [x[0] - 1024, 0.1 * x[1] + 3, 2 * x[2], 3 * x[3], 4095 - x[4] // 16]
+def test_struct_arrays_text_and_sparse_masks(tmp_path):
+    people = np.array([(image, "name") for image in STACK], "O,O")
+    people.dtype.names = "scan", "name"
+    others = {"labels": cell_array("a", "b"), "mask": scipy.sparse.eye(6, dtype=bool)}
+    scipy.io.savemat(tmp_path / "a.mat", {"people": people, **others})
+    for key in (None, "people.scan"):
+        assert_array_equal(load_images(tmp_path / "a.mat", key=key), STACK)
+    with pytest.raises(ValueError, match="holds 'people.scan'"):
+        load_images(tmp_path / "a.mat", key="scan")
+
+
+def test_hdf5_keys_and_links(tmp_path):
+    path = tmp_path / "a.nxs"
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["raw/data"], file["raw/flat"] = STACK, DEEP
+        file["link"] = h5py.SoftLink("/raw/data")
+        layout = h5py.VirtualLayout(STACK.shape, "u1")
+        layout[:] = h5py.VirtualSource(tmp_path / "lost.h5", "x", STACK.shape)
+        file.create_virtual_dataset("virtual", layout)
+    for key in ("raw/data", "/raw/data", "link"):
+        assert_array_equal(load_images(path, key=key), STACK)
+    for key in (None, "raw"):
+        with pytest.raises(ValueError, match="'raw/data'.*'raw/flat'"):
+            load_images(path, key=key)
+    with pytest.raises(ValueError, match="other files"):
+        load_images(path, key="virtual")
+
+
+def test_zarr_arrays_and_groups(tmp_path):
+    zarr.save_array(str(tmp_path / "one"), STACK)
+    assert_array_equal(load_images(tmp_path / "one"), STACK)
+    zarr.save_group(str(tmp_path / "two"), **{"train/x": DEEP, "test": STACK})
+    assert_array_equal(load_images(tmp_path / "two", key="/train/x"), DEEP)
+    with pytest.raises(ValueError, match="'test'.*'train/x'"):
+        load_images(tmp_path / "two")
+    with pytest.raises(ValueError, match="max_bytes"):
+        load_images(tmp_path / "one", max_bytes=100)
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.hdr"])
+def test_nifti_agrees_with_itk(tmp_path, name):
+    volume = nibabel.Nifti1Image(DEEP.T, np.eye(4))
+    volume.header.set_slope_inter(0.25, -7)
+    nibabel.save(volume, tmp_path / name)
+    expected = sitk.GetArrayFromImage(sitk.ReadImage(tmp_path / name))
     assert_array_equal(load_images(tmp_path), expected)
+    assert_array_equal(load_images(tmp_path, sample_axis=1), expected.swapaxes(0, 1))
+
+
+@pytest.mark.parametrize("name", ["a.mhd", "a.nhdr"])
+@pytest.mark.parametrize("compress", [False, True])
+@pytest.mark.parametrize("x", [DEEP, DEEP[0].astype("i8") - 9])
+def test_header_beside_its_data(tmp_path, name, compress, x):
+    write_itk(tmp_path / name, x, compress)
+    assert_array_equal(load_images(tmp_path), x.reshape(-1, 6, 7))
+
+
+@pytest.mark.parametrize("name", ["a.mha", "a.nrrd", "a.nii.gz"])
+def test_damage_in_compressed_volumes_is_noticed(tmp_path, name):
+    write_itk(tmp_path / name, DEEP, compress=True)
+    content = bytearray((tmp_path / name).read_bytes())
+    content[-100] ^= 16
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(ValueError, match=name):
+        load_images(tmp_path / name)
+
+
+def test_bmp_and_channels(tmp_path):
+    Image.fromarray(STACK[0]).save(tmp_path / "grey.bmp")
+    assert_array_equal(load_images(tmp_path), STACK[:1])
+    Image.fromarray(np.dstack(STACK[:3])).save(tmp_path / "colour.bmp")
+    assert_array_equal(load_images(tmp_path / "colour.bmp", channel=2), STACK[2:3])
+    with pytest.raises(ValueError, match="no channel 3.*0 to 2"):
+        load_images(tmp_path / "colour.bmp", channel=3)
+
+
+def test_subjects_patterns_and_lists(tmp_path):
+    folders = [tmp_path / f"subject{n}" / "day" for n in (1, 2, 10, 11, 100)]
+    for folder, image in zip(folders, STACK, strict=True):
+        folder.mkdir(parents=True)
+        np.save(folder / "scan.npy", image)
+    (folders[0] / "loop").symlink_to(tmp_path)
+    assert_array_equal(load_images(tmp_path), STACK)
+    (folders[0] / "loop").unlink()
+    assert_array_equal(load_images(tmp_path / "**"), STACK)
+    assert_array_equal(load_images(folders[::-1]), STACK[::-1])
+    np.save(folders[1] / "mask.npy", STACK[0] > 9)
+    with pytest.raises(ValueError, match="mask.npy, scan.npy.*pattern"):
+        load_images(tmp_path)
+    assert_array_equal(load_images(tmp_path / "*/day/scan*"), STACK)
+    (folders[2] / "scan.npy").write_bytes(b"")
+    with pytest.raises(ValueError, match="subject10.*damaged"):
+        load_images(tmp_path / "*/day/scan*")
+    with pytest.raises(FileNotFoundError, match="pattern"):
+        load_images(tmp_path / "*.png")
+    with pytest.raises(ValueError, match="empty"):
+        load_images([])
+
+
+def test_pictures_come_before_what_lies_beside_them(tmp_path):
+    folder = tmp_path / "scans [new]"
+    (folder / "masks").mkdir(parents=True)
+    Image.fromarray(STACK[0]).save(folder / "1.png")
+    Image.fromarray(STACK[1]).save(folder / "masks" / "1.png")
+    Image.fromarray(STACK[3]).save(folder / "preview.bmp")
+    np.save(folder / "mean.npy", STACK[2])
+    assert_array_equal(load_images(folder), STACK[:1])
+    with pytest.raises(ValueError, match="`key`"):
+        load_images(folder, key="mean")
 
 
 def test_only_some_formats_need_the_extra(tmp_path, monkeypatch):
     for name, write in WRITERS.items():
         write(tmp_path / name, STACK)
-    for module in ("h5py", "pydicom", "tifffile", "PIL"):
+    for module in ("h5py", "pydicom", "tifffile", "PIL", "nibabel", "SimpleITK"):
         monkeypatch.setitem(sys.modules, module, None)
     for name in ("a.npy", "a.npz", "zipped.idx", "7.mat"):
         assert_array_equal(load_images(tmp_path / name), STACK)
-    for name in ("73.mat", "a.TIF", "IM0001"):
+    for name in ("73.mat", "a.TIF", "IM0001", "a.h5", "a.nii", "a.mha"):
         with pytest.raises(ImportError, match=r"odl_ddirli\[io\]"):
             load_images(tmp_path / name)
 
@@ -343,6 +458,8 @@ def test_only_some_formats_need_the_extra(tmp_path, monkeypatch):
         ({"sample_axis": 2}, ValueError),
         ({"orientation": "up"}, ValueError),
         ({"orientation": "odl", "sample_axis": 0}, ValueError),
+        ({"channel": 0}, ValueError),
+        ({"channel": "red"}, TypeError),
         ({"max_bytes": None}, TypeError),
         ({"max_bytes": float("nan")}, ValueError),
     ],

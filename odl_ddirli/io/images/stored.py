@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-BLOCK_BYTES = 1 << 20
+NOT_NUMERIC = np.dtype(object)
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,11 @@ class Stored:
     read: Callable[[], np.ndarray]
     decoder_bytes: int = 0  # What the decoder will hold: channels, tiles, siblings.
     depth: str = ""  # Pictures of different depths are on different scales.
+    # Millimetres along each axis; negative where DICOM's axis runs the other way.
+    spacing: tuple[float, ...] | None = None
+    sample_axis: int = 0
+    is_column_first: bool = False
+    has_channels: bool = False  # Then ``read`` gives one more axis, the last.
 
     @property
     def float_dtype(self) -> np.dtype:
@@ -30,9 +36,27 @@ class Stored:
 
     @property
     def nbytes(self) -> int:
-        return max(
-            math.prod(self.shape) * self.float_dtype.itemsize, self.decoder_bytes
-        )
+        size = math.prod(self.shape) * self.float_dtype.itemsize
+        return max(size, self.decoder_bytes)
+
+    @property
+    def is_picture(self) -> bool:
+        return bool(self.depth)
+
+    @property
+    def holds_images(self) -> bool:
+        # Scalars and vectors are 2-D in MATLAB, so count the axes that extend.
+        return self.dtype.kind in "biufc" and sum(n > 1 for n in self.shape) > 1
+
+
+Files = list[tuple[Path, Stored]]
+
+
+def rescaled_dtype(dtype: DTypeLike, slope: ArrayLike, shift: ArrayLike) -> np.dtype:
+    """Return a type that holds ``slope * value + shift`` without loss."""
+    shift = np.asarray(shift)
+    is_exact = np.all(np.equal(slope, 1) & (shift % 1 == 0) & (abs(shift) < 2**23))
+    return np.promote_types(dtype, np.float32 if is_exact else np.float64)
 
 
 def check_size(nbytes: int, max_bytes: float) -> None:
@@ -43,13 +67,23 @@ def check_size(nbytes: int, max_bytes: float) -> None:
         )
 
 
+def check_alike(what: str, named: Sequence[tuple[str, str]], cure: str) -> None:
+    """Refuse pairs of (name, value) whose values differ, and say which has which."""
+    groups: dict[str, list[str]] = {}
+    for name, value in named:
+        groups.setdefault(value, []).append(name)
+    if len(groups) > 1:
+        found = [f"{value} ({listing(names, 3)})" for value, names in groups.items()]
+        raise ValueError(f"the images differ in {what}: {listing(found)}; {cure}")
+
+
 def listing(names: Sequence[str], most: int = 12) -> str:
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(path: Path | str) -> Iterator[None]:
     """Turn whatever a decoder raises on bad data into a ValueError with the path."""
     try:
         yield
@@ -69,7 +103,7 @@ def inflate(file: BinaryIO, wbits: int = zlib.MAX_WBITS) -> Iterator[bytes]:
     stream = zlib.decompressobj(wbits)
     while not stream.eof:
         packed = stream.unconsumed_tail or file.read(1 << 16)
-        block = stream.decompress(packed, BLOCK_BYTES)
+        block = stream.decompress(packed, 1 << 18)
         if not (packed or block):
             return
         yield block

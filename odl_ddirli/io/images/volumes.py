@@ -1,0 +1,99 @@
+"""Medical volumes: NIfTI, MetaImage and NRRD."""
+
+import math
+import re
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from odl_ddirli.core.extras import import_extra
+from odl_ddirli.io.images.arrays import open_unzipped
+from odl_ddirli.io.images.stored import Stored, inflate, rescaled_dtype
+
+_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+
+
+def scan_nifti(path: Path) -> list[Stored]:
+    if not re.search(r"\.(nii|hdr)(\.gz)?$", path.name, re.IGNORECASE):
+        raise ValueError("it is a NIfTI file; end its name with .nii, .nii.gz or .hdr")
+    image = import_extra("nibabel", "io", "Reading NIfTI files").load(path, mmap=False)
+    header, slope, shift = image.header, image.dataobj.slope, image.dataobj.inter
+    if header.get_data_dtype().names:
+        raise ValueError("it is in colour; save one channel")
+    dtype = rescaled_dtype(header.get_data_dtype(), slope, shift)
+    shape = image.shape
+    while len(shape) > 3 and shape[-1] == 1:
+        shape = shape[:-1]
+
+    def read() -> np.ndarray:
+        with open_unzipped(Path(image.file_map["image"].filename)) as file:
+            values = header.raw_data_from_fileobj(file)
+            file.read(1)  # Reaching the end makes gzip check its CRC.
+        return values.reshape(shape).astype(dtype) * slope + shift
+
+    header.set_data_offset(image.dataobj.offset)
+    spacing = np.array(header.get_zooms()[: len(shape)], float)
+    spacing *= _MILLIMETRES.get(header.get_xyzt_units()[0], 1)
+    if header["sform_code"] or header["qform_code"]:
+        # NIfTI counts to the right and the front, DICOM to the left and the back.
+        spacing[:3] *= _signs(image.affine[:3, : min(3, len(shape))].T * [-1, -1, 1])
+    return [
+        Stored(
+            path.name,
+            shape,
+            dtype,
+            read,
+            spacing=tuple(spacing),
+            sample_axis=-1,
+            is_column_first=True,
+        )
+    ]
+
+
+def scan_itk(path: Path, kind: str) -> list[Stored]:
+    """Describe a file whose ``kind`` is "Meta" or "Nrrd", as ITK has it."""
+    itk = import_extra("SimpleITK", "io", "Reading MetaImage and NRRD files")
+    reader = itk.ImageFileReader()
+    reader.SetImageIO(f"{kind}ImageIO")
+    reader.SetFileName(str(path))
+    reader.ReadImageInformation()
+    shape, channels = reader.GetSize()[::-1], reader.GetNumberOfComponents()
+    dtype = itk.GetArrayFromImage(itk.Image([1, 1], reader.GetPixelID())).dtype
+    directions = np.reshape(reader.GetDirection(), (len(shape), -1))[:3].T
+    spacing = tuple(reader.GetSpacing() * _signs(directions))[::-1]
+
+    def read() -> np.ndarray:
+        if kind == "Meta":
+            _check_compressed(path, nbytes)
+        return itk.GetArrayFromImage(reader.Execute()).reshape(*shape, -1)
+
+    nbytes = math.prod(shape) * channels * dtype.itemsize
+    return [
+        Stored(
+            path.name, shape, dtype, read, nbytes, spacing=spacing, has_channels=True
+        )
+    ]
+
+
+def _check_compressed(path: Path, nbytes: int) -> None:
+    """Refuse damaged compressed MetaImage data, of which ITK only prints a note."""
+    with path.open("rb") as file:
+        head = file.read(1 << 20)
+    last_line = re.search(rb"ElementDataFile\s*=\s*(.*)\n?", head)
+    if last_line and re.search(rb"CompressedData\s*=\s*[Tt1]", head[: last_line.end()]):
+        name = last_line[1].strip().decode()
+        is_local = name.upper() == "LOCAL"
+        source = path if is_local else path.parent / name
+        if source.is_file():  # Else the name stands for a list of files.
+            with source.open("rb") as file:
+                file.seek(last_line.end() if is_local else 0)
+                if sum(map(len, inflate(file, zlib.MAX_WBITS | 32))) != nbytes:
+                    raise ValueError("its compressed data is truncated or damaged")
+
+
+def _signs(directions: np.ndarray) -> np.ndarray:
+    """Return -1 for each row that points to a patient's right, front or head."""
+    nearest = abs(directions).argmax(axis=1)
+    is_positive = directions[range(len(nearest)), nearest] >= 0
+    return np.where(is_positive != (nearest == 2), 1.0, -1.0)
