@@ -15,7 +15,13 @@ from odl_ddirli.solvers.learned import CappedLambda, RelativeLambda
 from odl_ddirli.solvers.result import Result, SolverWarning, StopReason
 from odl_ddirli.solvers.state import State
 from odl_ddirli.solvers.stopping import NCP, HankeRaus, Stagnation, StoppingRule
-from odl_ddirli.tomo import precompute, ray_transform, schlieren_operator
+from odl_ddirli.tomo import (
+    find_detector_offset,
+    precompute,
+    ray_transform,
+    schlieren_operator,
+    sinogram_from_counts,
+)
 
 __all__ = [
     "NCP",
@@ -33,6 +39,7 @@ __all__ = [
     "StopReason",
     "StoppingRule",
     "ddirli",
+    "find_detector_offset",
     "irli",
     "landweber",
     "learn_correction",
@@ -49,4 +56,5 @@ __all__ = [
     "reconstruct_many",
     "save",
     "schlieren_operator",
+    "sinogram_from_counts",
 ]

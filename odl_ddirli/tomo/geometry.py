@@ -2,11 +2,14 @@
 
 import math
 import numbers
+import warnings
 from typing import Any
 
 import numpy as np
 import odl
+from numpy.typing import ArrayLike
 
+from odl_ddirli.core.aliases import Space
 from odl_ddirli.core.checks import non_negative, positive, whole_number
 from odl_ddirli.core.compat import tomo
 from odl_ddirli.core.layout import Layout
@@ -15,8 +18,8 @@ from odl_ddirli.tomo.operators import AstraRayTransform
 
 
 def ray_transform(
-    space: Any,
-    angles: Any,
+    space: Space,
+    angles: ArrayLike,
     *,
     detector_cells: int | None = None,
     detector_width: float | None = None,
@@ -33,6 +36,7 @@ def ray_transform(
         in single or double precision. The rotation axis is the origin.
     angles : array-like
         The views in radians, strictly increasing. They need not be evenly spaced.
+        Angles that look like degrees get a warning.
     detector_cells : int, optional
         The number of detector cells. By default a cell, seen at the rotation axis,
         is as wide as a pixel.
@@ -41,7 +45,7 @@ def ray_transform(
         angle, by the rule of MATLAB's ``radon``: 43 pixels for a 28² image.
     detector_offset : float, optional
         The position of the detector's middle along the detector, from where the
-        rotation axis is seen.
+        rotation axis is seen. `find_detector_offset` finds it from a sinogram.
     source_radius, detector_radius : float, optional
         The distances of the source and of the flat detector from the rotation
         axis. Give both for a fan beam and neither for a parallel beam.
@@ -56,12 +60,32 @@ def ray_transform(
     -----
     All lengths are in the units of ``space``. ASTRA computes in single precision
     whatever the dtype. `precompute` makes the operator fast.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import odl
+    >>> import odl_ddirli as dd
+    >>> space = odl.uniform_discr([-14, -14], [14, 14], (28, 28), dtype="float32")
+    >>> op = dd.ray_transform(space, np.deg2rad(np.arange(0, 180, 6)))
+    >>> op.range.shape
+    (30, 43)
+    >>> round(float(op(space.one()).asarray()[0, 21]), 3)  # The square's side.
+    28.0
     """
     layout = _image_layout(space)
     views = _angle_partition(angles)
     offset = _finite(detector_offset, "detector_offset")
     radii = _fan_radii(space, source_radius, detector_radius)
     detector = _detector_partition(space, detector_cells, detector_width, offset, radii)
+    radians = views.coord_vectors[0]
+    if looks_like_degrees(radians):
+        warnings.warn(
+            f"`angles` run from {radians[0]:g} to {radians[-1]:g} and look like "
+            "degrees, but they must be radians; convert them with `np.deg2rad`",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
     if radii:
         geometry = tomo.FanBeamGeometry(views, detector, *radii)
@@ -77,6 +101,22 @@ def ray_transform(
         weights = layout.diagonal_weights("space")[:: layout.reals_per_entry]
     scale = sinograms.weighting.const / weights
     return AstraRayTransform(space, geometry, sinograms, scan, scale)
+
+
+def looks_like_degrees(angles: np.ndarray) -> bool:
+    """Whether sorted angles span more turns than a scan in radians would explain."""
+    span = float(np.ptp(angles))
+    if not 3 * np.pi < span <= 1080:
+        return False
+    steps = np.diff(angles)
+    step = float(np.median(steps))
+    if np.allclose(angles, angles.round(2), rtol=1e-7, atol=0):
+        return True
+    # Golden-angle scans step by π / (φ + n) or twice that; others end on a half turn.
+    golden = np.array([np.pi, 2 * np.pi]) / step - (1 + math.sqrt(5)) / 2
+    halves = np.array([span, span + step]) / np.pi
+    counts = np.concatenate([golden, halves])
+    return not (abs(counts - counts.round()) < 1e-3).any()
 
 
 def _image_layout(space: Any) -> Layout:
