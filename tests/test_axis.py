@@ -44,7 +44,7 @@ def test_odls_own_operator_and_elements(beam):
     )
     rhs = true(odl.phantom.shepp_logan(true.domain, modified=True))
     assert error_in_cells(op, rhs, -4.3) < 0.15
-    scaled = dd.find_detector_offset(-2 * dd.precompute(op), -2 * rhs)
+    scaled = dd.find_detector_offset(-2 * op, -2 * rhs)
     assert scaled == pytest.approx(dd.find_detector_offset(op, rhs))
 
 

@@ -106,7 +106,9 @@ def _spikes(values: np.ndarray, noise: float, contrast: float) -> np.ndarray:
     around = np.fmax.reduce(
         [heights[views + i, cells + j] for i in (0, 2) for j in range(5)]
     )
-    limit = 5 * noise + np.fmin(3 * around, 0.25 * contrast)
+    # A thin shell's peaks jump between cells, but nearly every view has one.
+    usual = np.quantile(np.fmax.reduce(heights[1:-1], axis=1), 0.25)
+    limit = 5 * noise + np.fmin(np.fmax(3 * around, 2 * usual), contrast)
     spikes[views, cells] = inner[views, cells] > limit
     return spikes
 
