@@ -94,7 +94,8 @@ def _is_constant(value: Any, rows: int) -> bool:
     if not isinstance(value, numbers.Real | np.ndarray):
         return False
     # NaN passes: it comes from a diverging run, which is reported as such.
-    return np.shape(value) in ((), (rows,)) and not (np.asarray(value) < 0).any()
+    array = np.asarray(value)
+    return array.shape in ((), (rows,)) and not (array < 0).any()
 
 
 def as_function(rule: Any, name: str) -> Callable[..., float]:
