@@ -135,7 +135,8 @@ def test_default_lambda_is_the_documented_rule():
     op, _, _, inputs, _ = problem("3-D")
     result = run("ddirli", op, op(inputs[0]), 12, inputs)
     fall = (result.residuals[:-1] / result.residuals[0]) ** 2
-    expected = np.minimum(1, dd.RelativeLambda().c * fall)
+    expected = np.minimum(1, 1000 * fall)
+    assert expected[1] == 1 and expected[-1] < 0.5
     np.testing.assert_allclose(result.lambdas * learn(op, inputs).norm() ** 2, expected)
 
 
@@ -147,7 +148,8 @@ def test_a_step_costs_one_forward_and_one_back_projection(solver, nonlinear):
     images = list(blobs((16, 16), 3))
     data, start = op(images[0]), 0.5 * op.domain.one()
     counted.calls.update(forward=0, back=0)
-    run(solver, op, data, 10, images, start, omega=1e-5)
+    options = {"lam": dd.RelativeLambda()} if solver == "ddirli" else {}
+    run(solver, op, data, 10, images, start, omega=1e-5, **options)
     learning = 3 * (solver == "ddirli")
     assert counted.calls == {"forward": 11 + learning, "back": 10}
 

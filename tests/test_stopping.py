@@ -37,6 +37,12 @@ def test_without_a_rule_all_steps_are_taken(noisy):
     assert (len(result.residuals), len(result.omegas), len(result.lambdas)) == (8, 7, 0)
 
 
+def test_a_run_that_ends_above_the_noise_level_says_how_far():
+    op = odl.IdentityOperator(odl.rn(1))
+    result = dd.landweber(op, op.domain.zero(), [8], 2, 0.5, noise_level=0.25)
+    assert result.stop_reason == "max_iterations" and "8 times" in result.message
+
+
 def test_discrepancy_stops_at_the_first_small_residual(noisy):
     level = 0.15 * noisy[2].norm()
     result = solve(noisy, 500, noise_level=level, tau=1.3)

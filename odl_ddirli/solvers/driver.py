@@ -23,6 +23,7 @@ from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Damping, Terms
 from odl_ddirli.solvers.descent import Descent, Sweep
 from odl_ddirli.solvers.discrepancy import data_and_noise, discrepancy_parameters
+from odl_ddirli.solvers.leap import Goal, Leaping
 from odl_ddirli.solvers.learned import LearnedDamping
 from odl_ddirli.solvers.result import Result, SolverWarning, StopReason
 from odl_ddirli.solvers.state import Memory, Resumable, State
@@ -38,6 +39,11 @@ from odl_ddirli.solvers.stopping import (
 )
 
 _RULES_BY_NAME = {"stagnation": Stagnation, "ncp": NCP, "hanke_raus": HankeRaus}
+_ABOVE_NOISE = (
+    "All `niter` steps were taken, and the residual is {:.3g} times the noise level. "
+    "If it is still falling, raise `niter`. If not, more steps only amplify the noise: "
+    "check the noise level and `op`, and for a nonlinear `op` try another start."
+)
 
 Stop = str | StoppingRule | Sequence[str | StoppingRule]
 
@@ -97,6 +103,10 @@ def solve(
     constraint = Constraint(domain, projection, options.bounds)
     total = Terms(list(terms.values()), state.x)
     update = _update(models, bool(blocks), omega, options, total, constraint, state)
+    for term in terms.values():
+        if isinstance(term, LearnedDamping) and term.leaps:
+            goal = _goal(state, parameters, has_std)
+            update = Leaping(update, models, term, constraint, goal)
 
     history = loop.begin(state, update)
     if not np.isfinite(state.residual_norm[0]):
@@ -142,6 +152,9 @@ def solve(
             state, update, list(rules.values()), niter, history, watching
         )
     observers.publish(domain, result.x, x)
+    if parameters.get("noise_level") and result.stop_reason == "max_iterations":
+        excess = result.residuals[-1] / parameters["noise_level"]
+        result = dataclasses.replace(result, message=_ABOVE_NOISE.format(excess))
     logger.info("%r", result)
     if result.stop_reason in (StopReason.DIVERGED, StopReason.ZERO_DERIVATIVE):
         warnings.warn(result.message, SolverWarning, stacklevel=3)
@@ -202,6 +215,14 @@ def _update(
     if is_sweep:
         return Sweep(models, omega, terms, constraint, state)
     return Descent(models[0], omega, terms, constraint, bool(options.momentum))
+
+
+def _goal(state: State, parameters: dict[str, float], has_std: bool) -> Goal:
+    level = np.full(1, parameters.get("noise_level", 0))
+    threshold = level * parameters.get("tau", 0)
+    if state.custom_norm is not None:
+        level = state.noise.level() * has_std
+    return Goal(level, threshold)
 
 
 def _by_name(parts: Sequence[Resumable], taken: Container[str] = ()) -> dict[str, Any]:

@@ -229,8 +229,8 @@ def ddirli(
         `learn_operator` or `learn_kernel_operator`. For a sweep, a list with one
         operator per block, or one operator into the product of their ranges.
     lam : RelativeLambda, CappedLambda, float or callable, optional
-        The weight λ_k; `RelativeLambda` by default. A constant, or a function
-        ``lam(k, residual_norm)``, is used as it is, without a cap.
+        The weight λ_k. A constant, or a function ``lam(k, residual_norm)``, is used
+        as it is, without a cap. The default is `RelativeLambda`, after a leap.
 
     Returns
     -------
@@ -240,6 +240,11 @@ def ddirli(
     -----
     A step is ``u ← u − ω F′(u)*(F(u) − y) − λ_k Â′(u)*(Â(u) − y)``.
 
+    With no ``lam`` and an Â from `learn_operator`, the first step may be a *leap*:
+    a step on Â's term alone, taken implicitly, as far as the noise allows. It is
+    kept if it lowers the residual of F; for a linear F, only if it reaches the noise
+    level. ``result.omegas[0]`` is then 0. With any ``lam``, there is no leap.
+
     Examples
     --------
     The data fix only the sum of two numbers, and an earlier pair decides the rest.
@@ -247,8 +252,8 @@ def ddirli(
     >>> op = odl.MatrixOperator(np.array([[1.0, 1.0]]))
     >>> A = dd.learn_operator([[1, 3]], [[4]], domain=op.domain, range=op.range)
     >>> result = dd.ddirli(op, op.domain.zero(), [4], 50, learned=A, noise_std=0.001)
-    >>> bool(result.x[1] > 1.5 * result.x[0])
-    True
+    >>> result.x.asarray().round(1).tolist()
+    [1.0, 3.0]
     """
 
     def own_term(state: State) -> Damping:

@@ -1,6 +1,7 @@
 """DDIRLI's damping term, and the rules for its weight λ."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.model import model_of, power_start, squared_norm
 from odl_ddirli.learning.low_rank import LearnedOperator
 from odl_ddirli.solvers.damping import Damping, as_function
+from odl_ddirli.solvers.factors import Factors, factorize, low_rank_parts
 from odl_ddirli.solvers.state import State, add_scaled, apply_norm, ratio
 
 # The fraction of the damping term's move that must be left after the whole step.
@@ -97,6 +99,8 @@ class LearnedDamping(Damping):
         _check_spaces(model.domain, state.domain, "domain")
         _check_spaces(model.range, state.range, "range")
         self._model = state.noise.whitened(model)
+        #: Whether the run may begin with a leap; see leap.py.
+        self.leaps = lam is None
         lam = RelativeLambda() if lam is None else lam
         is_rule = isinstance(lam, RelativeLambda | CappedLambda)
         self._lam: Any = lam if is_rule else as_function(lam, "lam")
@@ -109,13 +113,24 @@ class LearnedDamping(Damping):
         is_function = callable(lam)
         return {
             "learned": self._model.op,
+            "default lam": self.leaps,
             "rule": None if is_function else type(lam).__name__,
             "lam": lam(0, 1.0) if is_function else next(iter(vars(lam).values())),
         }
 
-    def add(self, state: State, point: np.ndarray, out: np.ndarray) -> np.ndarray:
+    def misfit(self, state: State, point: np.ndarray) -> np.ndarray:
+        """Return ‖Â(point) − y‖, in the norm of the discrepancy principle."""
         np.copyto(self._point, point)
-        state.notes["learned_residuals"] = self._compute_pull(state)
+        return self._compute_pull(state)
+
+    def factors_by_row(self, state: State) -> Iterator[Factors]:
+        """Yield the factors for each problem; none unless Â is of low rank."""
+        parts = low_rank_parts(self._model.op)
+        for row in range(len(state.x) if parts else 0):
+            yield factorize(parts, state, slice(row, row + 1))
+
+    def add(self, state: State, point: np.ndarray, out: np.ndarray) -> np.ndarray:
+        state.notes["learned_residuals"] = self.misfit(state, point)
         squared = self._squared_norm()
         if callable(self._lam):
             residuals = state.discrepancy.tolist()
@@ -171,36 +186,45 @@ class FactoredDamping(LearnedDamping):
     """The same for an operator given by its singular vectors, ``A = L Σ R*``.
 
     With b = L*y and c = Σ R*u − b, the term is R Σ c, and ‖Au − y‖² is
-    ‖c‖² + ‖y − Lb‖². No step touches the data.
+    ‖c‖² + ‖y − Lb‖². No step touches the data. Weights become part of the factors.
     """
 
-    def __init__(self, learned: Any, lam: Any, state: State) -> None:
+    def __init__(self, learned: LearnedOperator, lam: Any, state: State) -> None:
         super().__init__(learned, lam, state)
-        self._values, self._right = learned.singular_values, learned.right_vectors
-        left = learned.left_vectors
-        weighted = state.data * state.range.diagonal_weights("op.range")
-        self._target = weighted.astype(left.dtype) @ left.T
-        self._unreachable = state.range.norm(state.data - self._target @ left) ** 2
+        self._factors = factorize([learned], state)
         weights = self._model.domain.diagonal_weights("op.domain")
         self._weights = weights.astype(self._point.dtype)
-        self._top = np.full(len(state.x), learned.norm() ** 2)
+        self._top = np.full(len(state.x), self._factors.values.max(initial=0) ** 2)
+
+    def _image(self) -> np.ndarray:
+        self._point *= self._weights
+        return (self._point @ self._factors.right.T) * self._factors.values
 
     def _compute_pull(self, state: State) -> np.ndarray:
-        self._point *= self._weights
-        misfit = (self._point @ self._right.T) * self._values - self._target
-        pull = (misfit * self._values).astype(self._right.dtype)
-        np.matmul(pull, self._right, out=self._pull)
-        return np.sqrt(np.einsum("ij,ij->i", misfit, misfit) + self._unreachable)
+        right, values, target, unreachable = self._factors
+        misfit = self._image() - target
+        np.matmul((misfit * values).astype(right.dtype), right, out=self._pull)
+        return np.sqrt(np.einsum("ij,ij->i", misfit, misfit) + unreachable)
 
     def _squared_norm(self) -> np.ndarray:
         return self._top
 
+    def curvature(self, state: State, direction: np.ndarray) -> np.ndarray:
+        np.copyto(self._point, direction)
+        return state.notes["lambdas"] * (self._image() ** 2).sum(axis=1)
 
-def learned_damping(learned: Any, lam: Any, state: State) -> Damping:
-    is_plain = state.custom_norm is None and state.noise.scale is None
-    is_factored = isinstance(learned, LearnedOperator) and is_plain
-    kind = FactoredDamping if is_factored else LearnedDamping
-    return kind(learned, lam, state)
+    def factors_by_row(self, state: State) -> Iterator[Factors]:
+        right, values, target, unreachable = self._factors
+        for row in range(len(target)):
+            yield Factors(right, values, target[[row]], unreachable[[row]])
+
+
+def learned_damping(learned: Any, lam: Any, state: State) -> LearnedDamping:
+    share_weights = state.noise.scale is None or len(state.x) == 1
+    is_plain = state.custom_norm is None and share_weights
+    if isinstance(learned, LearnedOperator) and is_plain:
+        return FactoredDamping(learned, lam, state)
+    return LearnedDamping(learned, lam, state)
 
 
 def _check_spaces(learned: Layout, wanted: Layout, side: str) -> None:
