@@ -123,6 +123,13 @@ def test_bad_samples_and_a_dead_cell_in_the_pairs(count):
     assert np.flatnonzero(np.isinf(std).any(axis=(0, 1))).tolist() == [30]
 
 
+def test_a_blank_scan_beside_a_single_object():
+    ideal = np.stack([TRAINING[0], 0 * TRAINING[0]])
+    correction = learn(ideal, noisy(hardened(ideal), 0.002))
+    assert error(correction(hardened(UNSEEN)), UNSEEN) < 0.005
+    assert correction.scale_spread == 0
+
+
 def test_the_carried_noise_is_that_of_a_simulation(correction):
     clean, std = all_faults(UNSEEN)[0, 0], np.linspace(0.002, 0.01, CELLS)
     samples = correction(noisy(np.tile(clean, (4000, 1)), std))
@@ -197,5 +204,7 @@ def test_bad_input_is_named(correction):
         learn(0 * TRAINING, TRAINING)
     with pytest.raises(ValueError, match="one output for each input"):
         learn(TRAINING, TRAINING[:2])
+    with pytest.raises(ValueError, match="check the order of the pairs"):
+        learn(TRAINING, noisy(0 * TRAINING, 1))
     with pytest.raises(TypeError, match="`op.range` must be real"):
         dd.learn_correction(odl.IdentityOperator(odl.cn(3)), np.eye(3), np.eye(3))

@@ -52,6 +52,11 @@ def learn_correction(
         shift, a blur and a gain per cell if they help on pairs that were held out.
         It is the identity if nothing does.
 
+    Raises
+    ------
+    ValueError
+        If the misfit stays above 100 %, as it may when the pairs are mixed up.
+
     Examples
     --------
     >>> import numpy as np, odl, odl_ddirli as dd
@@ -65,29 +70,49 @@ def learn_correction(
     cells = _detector_shape(model.range)
     stacks = paired_stacks(inputs, outputs, model.domain, model.range)
     with showing(progress):
-        views = _read_views(model, *stacks, cells)
-        ideal = views.ideal[views.usable]
-        errors = views.measured[views.usable] - ideal
-        before = _misfit(errors, ideal)
-        unchanged = dataclasses.replace(
-            Correction.identity(cells), misfit_before=before, misfit_after=before
+        correction = _learn(_read_views(model, *stacks, cells))
+    if correction.misfit_after >= 1:
+        raise ValueError(
+            "no correction turns `outputs` into the data that `op` gives for `inputs`; "
+            "check the order of the pairs, the orientation of the images and the "
+            "geometry"
         )
-        if before < _ROUNDING:
-            return unchanged
-        with stage("Learning the correction", unit="fit") as advance:
-            trial = _Trial(_thinned(views), advance)
-            parts, held_out = trial.choose()
-            raw = trial.views.measured - trial.views.ideal
-            if trial.gains(raw, held_out.measured).mean() < _LEAST_GAIN:
-                return unchanged
-            correction = Scanner(views, parts).inverse()
-    usable = trial.views.usable
-    after = _misfit(held_out.corrected[usable], trial.views.ideal[usable])
-    excess = _excess_scales(correction(views.measured) - views.ideal, views)
-    spread = float(excess.std(ddof=1)) if len(excess) > 1 else 0.0
-    return dataclasses.replace(
-        correction, misfit_before=before, misfit_after=after, scale_spread=spread
+    return correction
+
+
+def _learn(views: Views) -> Correction:
+    ideal = views.ideal[views.usable]
+    before = _misfit(views.measured[views.usable] - ideal, ideal)
+    unchanged = dataclasses.replace(
+        Correction.identity(views.ideal.shape[1:]),
+        misfit_before=before,
+        misfit_after=before,
     )
+    if before < _ROUNDING:
+        return unchanged
+    with stage("Learning the correction", unit="fit") as advance:
+        few = _thinned(views)
+        trial = _Trial(few, advance)
+        parts, held_out = trial.choose()
+        if (
+            trial.gains(few.measured - few.ideal, held_out.measured).mean()
+            < _LEAST_GAIN
+        ):
+            return unchanged
+        correction = Scanner(views, parts).inverse()
+    excess = _excess_scales(correction(views.measured) - views.ideal, views)
+    excess = excess[np.unique(views.pair[_shows_object(views)])]
+    return dataclasses.replace(
+        correction,
+        misfit_before=before,
+        misfit_after=_misfit(held_out.corrected[few.usable], few.ideal[few.usable]),
+        scale_spread=float(excess.std(ddof=1)) if len(excess) > 1 else 0.0,
+    )
+
+
+def _shows_object(views: Views) -> np.ndarray:
+    """Return for each view whether it has usable samples that are not of air."""
+    return (views.usable & (views.ideal != 0)).reshape(len(views.pair), -1).any(axis=1)
 
 
 def _detector_shape(data: Layout) -> tuple[int, ...]:
@@ -178,13 +203,20 @@ class _Trial:
 
     def __init__(self, views: Views, advance: Advance) -> None:
         self.views, self._advance = views, advance
-        count, shape = len(views.pair), views.ideal.shape
-        has_samples = views.usable.reshape(count, -1).any(axis=1)
+        shape = views.ideal.shape
+        has_samples = _shows_object(views)
         self._has_pairs = len(set(views.pair[has_samples])) > 1
         if self._has_pairs:
-            labels = np.unique(views.pair, return_inverse=True)[1] % _FOLDS
+            labels = (
+                np.unique(views.pair[has_samples]).searchsorted(views.pair) % _FOLDS
+            )
         else:
-            labels = np.arange(count) * _FOLDS // count
+            labels = (
+                (has_samples.cumsum() - 1)
+                * _FOLDS
+                // max(has_samples.sum(), 1)
+                % _FOLDS
+            )
         labels = labels.reshape(-1, *(1,) * (len(shape) - 1))
         if len(set(labels.ravel()[has_samples])) < 2:
             labels = views.usable.cumsum().reshape(shape) % _FOLDS
