@@ -77,6 +77,7 @@ def follow_packet(
     slope: Any,
     rows: list,
     window: list,
+    levels: Any,
     slices: list,
 ) -> None:
     """Add to ``sums[place:]`` what the rays from ``entry`` on meet in some rows.
@@ -87,15 +88,17 @@ def follow_packet(
     builder, real = emit.builder, sums.type.pointee
     start, *fan = (emit.load(emit.at(table, entry)) for table in rays)
     slope = fan[0] if fan else emit.repeat(slope)
-    level = Variable(emit.repeat(builder.sitofp(rows[0], FLOAT)))
-    zero = emit.repeat(real(0))
-    totals = [(Variable(zero), Variable(zero)) for _ in slices]
+    targets = [
+        emit.at(emit.at(sums, place), n * emit.lanes) for n in range(2 * len(slices))
+    ]
+    totals = [Variable(emit.load(target)) for target in targets]
     with emit.loop(rows[1]) as index:
         row = builder.add(rows[0], index)
         column = builder.add(window[0], builder.mul(row, window[1]))
         column = builder.ashr(column, column.type(FRACTION_BITS))
-        position = level.get().times_plus(slope, start)
-        level.set(level.get() + 1.0)
+        position = emit.repeat(builder.load(emit.at(levels, row))).times_plus(
+            slope, start
+        )
         whole = position.truncated()
         fraction = position - whole.to(FLOAT)
         if fan:
@@ -106,14 +109,13 @@ def follow_packet(
         left = whole - emit.repeat(builder.trunc(column, INT))
         line = builder.mul(builder.mul(row, row.type(len(slices))), pitch)
         pointer = emit.at(image, builder.add(line, column))
-        for pair in totals:
+        for pair in zip(totals[::2], totals[1::2], strict=True):
             pixels = Window(emit, pointer)
             for total, weight, at in zip(pair, weights, (left, left + 1), strict=True):
                 total.set(weight.to(real).times_plus(pixels[at], total.get()))
             pointer = emit.at(pointer, pitch)
-    for n, (first, second) in enumerate(totals):
-        target = emit.at(emit.at(sums, place), n * emit.lanes)
-        (emit.load(target) + (first.get() + second.get())).store(target)
+    for total, target in zip(totals, targets, strict=True):
+        total.get().store(target)
 
 
 @_inner_loop
@@ -130,6 +132,7 @@ def fill_tile(
     top: list,
     bottom: list,
     taps: Any,
+    levels: Any,
     slices: list,
 ) -> None:
     """Add to ``sums[place:]`` what a window of rays gives a square tile of pixels.
@@ -143,7 +146,7 @@ def fill_tile(
     for _ in slices:
         windows.append(Window(emit, pointer))
         pointer = emit.at(pointer, pitch)
-    first_row, columns = emit.repeat(corner[0]), emit.repeat(corner[1]) + ramp
+    rows, columns = emit.at(levels, corner[0]), emit.load(emit.at(levels, corner[1]))
 
     def affine(form: list, row: Vector) -> Vector:
         by_row, by_column, constant = map(emit.repeat, form)
@@ -156,17 +159,19 @@ def fill_tile(
         distance = abs(position - columns)
         if fan:
             return _excess(0.5 - distance, fan[1][ray]) + 0.5
-        return (1.0 - distance).at_least(0.0)
+        return (1.0 - distance).positive_part()
+
+    def first_rays(index: Any) -> Vector:
+        row = emit.repeat(builder.load(emit.at(levels, index)))
+        number = affine(top, row) / affine(bottom, row) if fan else affine(top, row)
+        return number.truncated()
 
     def sweep(each_tap: Callable[[Callable[[], None]], None]) -> None:
-        level = Variable(ramp.like(0.0))
+        coming = Variable(first_rays(0))  # A row ahead, which hides the delay.
         with emit.loop(place.type(emit.lanes)) as index:
-            local, row = level.get(), level.get() + first_row
-            level.set(local + 1.0)
-            first = affine(top, local)
-            ray = Variable(
-                (first / affine(bottom, local) if fan else first).truncated()
-            )
+            row = emit.repeat(builder.load(emit.at(rows, index)))
+            ray = Variable(coming.get())
+            coming.set(first_rays(builder.add(index, index.type(1))))
             line = builder.mul(index, index.type(len(slices) * emit.lanes))
             line = emit.at(sums, builder.add(place, line))
             targets = [emit.at(line, n * emit.lanes) for n in range(len(slices))]

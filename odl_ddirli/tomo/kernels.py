@@ -16,7 +16,7 @@ from odl_ddirli.tomo.inner_loops import FRACTION_BITS, fill_tile, follow_packet
 from odl_ddirli.tomo.simd import kernel, next_task
 
 PAD = 34  # Zeros before each row: more than a window. Positions count them too.
-STRIP = 64  # Rows that stay in the cache while a task's packets cross them.
+STRIP = 64  # Rows of all slices together that stay in the cache while a task's packets cross them.
 
 PACKET = np.dtype(
     [
@@ -111,14 +111,15 @@ def pad_images(
             flat[index] = 0
     for n in range(len(rows)):
         for row in range(height):
-            source, line = rows[n, row * width :], upright[row, n, PAD:]
             for column in range(width):
-                line[column] = source[column]
-        for first in range(0, height, 16):
+                at = np.uintp(row * width + column)
+                upright[row, n, np.uintp(PAD + column)] = rows[n, at]
+        # From the padded copy, whose rows do not compete for the same cache lines.
+        for first in range(PAD, PAD + height, 32):
             for column in range(width):
-                for row in range(first, min(first + 16, height)):
-                    transposed[column, n, np.uintp(PAD + row)] = rows[
-                        n, np.uintp(row * width + column)
+                for row in range(np.uintp(min(32, PAD + height - first))):
+                    transposed[column, n, np.uintp(first + row)] = upright[
+                        np.uintp(first - PAD + row), n, np.uintp(PAD + column)
                     ]
 
 
@@ -128,6 +129,7 @@ def project(
     rays: tuple,
     lengths: np.ndarray,
     packets: np.ndarray,
+    levels: np.ndarray,
     images: tuple,
     out: np.ndarray,
     slices: tuple,
@@ -135,8 +137,9 @@ def project(
     counter: np.ndarray,
     tasks: int,
 ) -> None:
-    """Do up to ``tasks`` runs of packets; ``sums`` is (packet, slice, lane)."""
+    """Do up to ``tasks`` runs of packets; ``sums`` is (packet, slice, tap, lane)."""
     flat, size = sums.reshape(-1), sums[0].size
+    height = STRIP // len(slices)
     for _ in range(tasks):
         first = next_task(counter) * len(sums)
         count = min(len(sums), len(packets) - first)
@@ -144,11 +147,11 @@ def project(
             return
         for index in range(flat.size):
             flat[index] = 0
-        for strip in range(0, max(len(images[0]), len(images[1])), STRIP):
+        for strip in range(0, max(len(images[0]), len(images[1])), height):
             for index in range(count):
                 packet = packets[first + index]
                 enter = max(packet.enter, strip)
-                leave = min(packet.leave, strip + STRIP)
+                leave = min(packet.leave, strip + height)
                 if enter < leave:
                     bundle = bundles[packet.bundle]
                     image = images[bundle.transposed]
@@ -162,6 +165,7 @@ def project(
                         _slope(bundle),
                         (enter, leave - enter),
                         (packet.window, packet.drift),
+                        levels,
                         slices,
                     )
         for index in range(count):
@@ -171,8 +175,8 @@ def project(
                 for lane in range(min(bundle.packet, bundle.count - packet.ray)):
                     ray = packet.ray + lane
                     out[n, np.uintp(bundle.first + ray * bundle.stride)] = (
-                        sums[index, n, lane] * lengths[np.uintp(bundle.entry + ray)]
-                    )
+                        sums[index, n, 0, lane] + sums[index, n, 1, lane]
+                    ) * lengths[np.uintp(bundle.entry + ray)]
 
 
 @_helper
@@ -207,19 +211,18 @@ def _at(form: tuple, row: float, column: float) -> float:
 def _fan_shadow(top: tuple, bottom: tuple, side: int, slack: float) -> tuple:
     """Return the least and greatest ray number in a tile, and half that of a pixel."""
     near, far = -0.5 - slack, side - 0.5 + slack
-    low, high, least, most = np.inf, -np.inf, np.inf, -np.inf
-    for row in near, far:
-        for column in near, far:
-            depth = _at(bottom, row, column)
-            ray = _at(top, row, column) / depth
-            low, high = min(low, ray), max(high, ray)
-            least, most = min(least, depth), max(most, depth)
-    if least <= 0 <= most:  # The tile is level with the source.
-        return -np.inf, np.inf, np.inf
+    a, b = _at(bottom, near, near), _at(bottom, near, far)
+    c, d = _at(bottom, far, near), _at(bottom, far, far)
+    least, most = min(a, b, c, d), max(a, b, c, d)
+    a, b = _at(top, near, near) / a, _at(top, near, far) / b
+    c, d = _at(top, far, near) / c, _at(top, far, far) / d
+    low, high = min(a, b, c, d), max(a, b, c, d)
     widest = max(
         abs(top[0] - low * bottom[0]) + abs(top[1] - low * bottom[1]),
         abs(top[0] - high * bottom[0]) + abs(top[1] - high * bottom[1]),
     )
+    if least * most <= 0:  # The tile is level with the source.
+        return -np.inf, np.inf, np.inf
     return low, high, (0.5 + slack) * widest / min(abs(least), abs(most))
 
 
@@ -231,10 +234,50 @@ def _parallel_shadow(top: tuple, side: int, slack: float) -> tuple:
     return middle - spread, middle + spread, reach
 
 
+@_helper
+def _plan_tiles(
+    bundle: Any,
+    is_fan: bool,
+    lanes: int,
+    slack: float,
+    corners: np.ndarray,
+    count: int,
+    spans: np.ndarray,
+    forms: np.ndarray,
+) -> None:
+    """Find for ``count`` tiles the rays to try, and where each pixel starts.
+
+    As a loop of its own, this is vectorized and does not hold up `fill_tile`.
+    """
+    turn, last = np.uintp(bundle.transposed), bundle.count - 1.0
+    whole = bundle.top[0], bundle.top[1], bundle.top[2]
+    depth = bundle.bottom[0], bundle.bottom[1], bundle.bottom[2]
+    for tile in range(count):
+        row, column = float(corners[turn, 0, tile]), float(corners[turn, 1, tile])
+        top = whole[0], whole[1], _at(whole, row, column)
+        if is_fan:
+            bottom = depth[0], depth[1], _at(depth, row, column)
+            low, high, reach = _fan_shadow(top, bottom, lanes, slack)
+        else:
+            bottom = 0.0, 0.0, 1.0
+            low, high, reach = _parallel_shadow(top, lanes, slack)
+        first, reach = np.ceil(min(max(low, 0.0), last + 1)), min(reach, lanes - 0.25)
+        spans[0, tile], spans[1, tile] = first, max(min(high, last) + 1, 0.0)
+        spans[2, tile] = 2 * reach + 1
+        # Indices wrap around in a window, so the same serve every window. A whole
+        # turn keeps them positive, where truncation rounds down.
+        shift = first + reach - 1 - 2 * lanes
+        forms[0, tile] = top[0] - shift * bottom[0]
+        forms[1, tile] = top[1] - shift * bottom[1]
+        forms[2, tile] = top[2] - shift * bottom[2]
+        forms[3, tile] = bottom[2]
+
+
 @kernel
 def back_project(
     bundles: np.ndarray,
     rays: tuple,
+    levels: np.ndarray,
     values: np.ndarray,
     shape: tuple,
     out: np.ndarray,
@@ -245,67 +288,58 @@ def back_project(
 ) -> None:
     """Do up to ``tasks`` square blocks of tiles.
 
-    ``sums`` is (transposed, tile's row, tile's column, row, slice, column).
+    ``sums`` is (tile, transposed, row, slice, column).
     """
-    tiles, lanes, slack = sums.shape[1], sums.shape[3], 2 * _rounding(shape)
-    flat, size, side = sums.reshape(-1), sums[0, 0, 0].size, tiles * lanes
+    lanes, slack = sums.shape[2], 2 * _rounding(shape)
+    flat, size = sums.reshape(-1), sums[0, 0].size
+    side = lanes * round(math.sqrt(len(sums)))
     across = -(-shape[1] // side)
+    corners = np.empty((2, 2, len(sums)), np.int32)  # (transposed, axis, tile)
+    spans = np.empty((3, len(sums)), np.int32)
+    forms = np.empty((4, len(sums)), np.float32)
     for _ in range(tasks):
-        task = next_task(counter)
-        origin = task // across * side, task % across * side
-        if origin[0] >= shape[0]:
+        task, count = next_task(counter), 0
+        top, left = task // across * side, task % across * side
+        for row in range(top, min(top + side, shape[0]), lanes):
+            for column in range(left, min(left + side, shape[1]), lanes):
+                corners[0, 0, count] = corners[1, 1, count] = row
+                corners[0, 1, count] = corners[1, 0, count] = column
+                count += 1
+        if count == 0:
             return
-        extent = min(side, shape[0] - origin[0]), min(side, shape[1] - origin[1])
-        used = -(-extent[0] // lanes), -(-extent[1] // lanes)
         for index in range(flat.size):
             flat[index] = 0
         for number in range(len(bundles)):
             bundle = bundles[number]
-            turn, slope = bundle.transposed, _slope(bundle)
-            top = bundle.top[0], bundle.top[1], bundle.top[2]
-            bottom = bundle.bottom[0], bundle.bottom[1], bundle.bottom[2]
-            for i in range(used[turn]):
-                for j in range(used[1 - turn]):
-                    row, column = origin[turn] + i * lanes, origin[1 - turn] + j * lanes
-                    above = top[0], top[1], _at(top, row, column)
-                    below = bottom[0], bottom[1], _at(bottom, row, column)
-                    if len(rays) > 1:
-                        low, high, reach = _fan_shadow(above, below, lanes, slack)
-                    else:
-                        low, high, reach = _parallel_shadow(above, lanes, slack)
-                    low, high = max(low, 0.0), min(high, bundle.count - 1.0)
-                    if low > high:
-                        continue
-                    first, reach = math.ceil(low), min(reach, lanes - 0.25)
-                    # Indices wrap around in a window, so the same serve every window.
-                    # A whole turn keeps them positive, where truncation rounds down.
-                    shift = first + reach - 1 - 2 * lanes
-                    index_form = (
-                        above[0] - shift * below[0],
-                        above[1] - shift * below[1],
-                        above[2] - shift * below[2],
+            _plan_tiles(
+                bundle, len(rays) > 1, lanes, slack, corners, count, spans, forms
+            )
+            turn, slope, entry = bundle.transposed, _slope(bundle), bundle.entry
+            by_row, by_column = bundle.bottom[0], bundle.bottom[1]
+            for tile in range(count):
+                ray = spans[0, tile]
+                while ray < spans[1, tile]:
+                    fill_tile(
+                        sums,
+                        (2 * tile + turn) * size,
+                        values,
+                        values.shape[1],
+                        rays,
+                        entry + ray,
+                        slope,
+                        (corners[turn, 0, tile], corners[turn, 1, tile] + PAD),
+                        (forms[0, tile], forms[1, tile], forms[2, tile]),
+                        (by_row, by_column, forms[3, tile]),
+                        spans[2, tile],
+                        levels,
+                        slices,
                     )
-                    for ray in range(first, int(high) + 1, 2 * lanes):
-                        fill_tile(
-                            sums,
-                            ((turn * tiles + i) * tiles + j) * size,
-                            values,
-                            values.shape[1],
-                            rays,
-                            bundle.entry + ray,
-                            slope,
-                            (float(row), float(column + PAD)),
-                            index_form,
-                            below,
-                            int(2 * reach) + 1,
-                            slices,
-                        )
-        for n in range(len(out)):
-            for row in range(extent[0]):
-                i, y = row // lanes, row % lanes
-                at = (origin[0] + row) * shape[1] + origin[1]
-                for j in range(used[1]):
-                    for x in range(min(lanes, extent[1] - j * lanes)):
-                        out[n, np.uintp(at + j * lanes + x)] = (
-                            sums[0, i, j, y, n, x] + sums[1, j, i, x, n, y]
+                    ray += 2 * lanes
+        for tile in range(count):
+            row, column = corners[0, 0, tile], corners[0, 1, tile]
+            for n in range(len(out)):
+                for y in range(min(lanes, shape[0] - row)):
+                    for x in range(min(lanes, shape[1] - column)):
+                        out[n, np.uintp((row + y) * shape[1] + column + x)] = (
+                            sums[tile, 0, y, n, x] + sums[tile, 1, x, n, y]
                         )

@@ -15,8 +15,8 @@ from odl_ddirli.tomo.memory import require_memory
 from odl_ddirli.tomo.simd import lane_count
 
 _BATCH = 4  # Slices that share their weights; more would not fit the registers.
-_LONGEST_RUN = 2048  # Packets in one task of the projection.
-_WIDEST_BLOCK = 64  # Pixels along one task of the back projection.
+_LONGEST_RUN = 8192  # Packets in one task of the projection.
+_BLOCK_SIDES = 32, 128  # The least and most pixels along a back projection's task.
 # Work is counted in pairs of a pixel and a view, which take about 0.15 ns each.
 _WORK_PER_THREAD = 600_000  # Less does not repay waking a thread.
 _WORK_PER_CALL = 500_000_000  # Python sees Ctrl-C only between two calls.
@@ -37,6 +37,7 @@ class MatrixFree:
         entries = bundles["entry"][-1] + bundles["count"][-1] + 2 * self._lanes
         self._lengths, *rays = np.zeros((4 if scan.is_fan else 2, entries), np.float32)
         self._rays = tuple(rays)
+        self._levels = np.arange(max(self._shape) + 2 * kernels.PAD, dtype=np.float32)
         count = np.ceil(bundles["count"] / bundles["packet"]).sum()
         self._packets = np.zeros(int(count), kernels.PACKET)
         side = float(scan.pixel_sides[0])
@@ -71,10 +72,10 @@ class MatrixFree:
             for height, width in (self._shape, self._shape[::-1])
         ]
         *images, sums = _scratch(
-            out.dtype, *padded, (threads, run, slices, self._lanes)
+            out.dtype, *padded, (threads, run, slices, 2, self._lanes)
         )
         kernels.pad_images(rows, self._shape, *images)
-        tables = self._bundles, self._rays, self._lengths, self._packets
+        tables = self._bundles, self._rays, self._lengths, self._packets, self._levels
         arguments = *tables, tuple(images), out, (0,) * slices
         self._share(kernels.project, arguments, sums, -(-len(self._packets) // run))
 
@@ -82,15 +83,23 @@ class MatrixFree:
         self, rows: np.ndarray, out: np.ndarray, slices: int, threads: int
     ) -> None:
         lanes, (height, width) = self._lanes, self._shape
-        side = min(math.sqrt(height * width / (4 * threads)), _WIDEST_BLOCK)
-        tiles = max(int(side / lanes), 1)
+        side = math.isqrt(height * width // (16 * threads))
+        tiles = min(max(side, _BLOCK_SIDES[0]), _BLOCK_SIDES[1]) // lanes
         values, sums = _scratch(
             out.dtype,
             (slices, self._lengths.size),
-            (threads, 2, tiles, tiles, lanes, slices, lanes),
+            (threads, tiles**2, 2, lanes, slices, lanes),
         )
         kernels.pad_sinograms(rows, self._bundles, self._lengths, values)
-        arguments = self._bundles, self._rays, values, self._shape, out, (0,) * slices
+        arguments = (
+            self._bundles,
+            self._rays,
+            self._levels,
+            values,
+            self._shape,
+            out,
+            (0,) * slices,
+        )
         tasks = math.prod(math.ceil(n / (tiles * lanes)) for n in self._shape)
         self._share(kernels.back_project, arguments, sums, tasks)
 

@@ -18,14 +18,16 @@ from numba.extending import intrinsic as numba_intrinsic
 intrinsic: Any = numba_intrinsic  # Callers omit the first argument, Numba's own.
 
 INT, FLOAT = ir.IntType(32), ir.FloatType()
+_REGISTER = ir.VectorType(ir.IntType(8), 16)  # Of NEON.
 
 
 @functools.cache
 def _has(feature: str) -> bool:
-    """Whether the processor that Numba compiles for has an x86 extension."""
-    return f"+{feature}" in cpu_target.target_context.codegen().magic_tuple()[2].split(
-        ","
-    )
+    """Whether the processor that Numba compiles for has an extension."""
+    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
+    if feature == "neon":  # Only the 64-bit kind, which is never missing or listed.
+        return triple.split("-")[0] in ("aarch64", "arm64")
+    return f"+{feature}" in features.split(",")
 
 
 def lane_count(itemsize: int) -> int:
@@ -117,6 +119,15 @@ class Emitter:
         """Repeat what is written inside, and yield the pass, counted from 0."""
         with cgutils.for_range(self.builder, count) as loop:
             yield loop.index
+            latch = self.builder.block
+        # Unrolling would only lengthen the compilation.
+        module = self.builder.module
+        wish = module.add_metadata(
+            [ir.MetaDataString(module, "llvm.loop.unroll.disable")]
+        )
+        node = ir.values.MDValue(module, [], name=str(len(module.metadata)))
+        node.operands = node, wish
+        latch.terminator.set_metadata("llvm.loop", node)
 
 
 def _arithmetic(on_floats: str, on_integers: str) -> Callable:
@@ -160,6 +171,13 @@ class Vector:
 
     def at_most(self, bound: float) -> "Vector":
         return self._bounded("<", bound)
+
+    def positive_part(self) -> "Vector":
+        """Return ``at_least(0)`` in single precision, sparing the busy adders."""
+        builder, kind = self.emit.builder, ir.VectorType(INT, self.emit.lanes)
+        bits, zero = builder.bitcast(self.value, kind), kind(None)
+        kept = builder.select(builder.icmp_signed(">", bits, zero), bits, zero)
+        return Vector(self.emit, builder.bitcast(kept, self.value.type))
 
     def truncated(self) -> "Vector":
         kind = ir.VectorType(INT, self.emit.lanes)
@@ -207,8 +225,8 @@ class Variable:
 class Window:
     """Two vectors' worth of an array, in which each lane looks up its own entry.
 
-    Indices wrap around, so none can reach outside. With AVX2 and AVX-512 a look-up
-    permutes registers, which is many times faster than a gather from memory.
+    Indices wrap around, so none can reach outside. With AVX-512, AVX2 and NEON a
+    look-up permutes registers, which is many times faster than a gather from memory.
     """
 
     def __init__(self, emit: Emitter, pointer: Any) -> None:
@@ -221,6 +239,8 @@ class Window:
             look_up = self._permute_both
         elif _has("avx2") and is_single:
             look_up = self._permute_each
+        elif _has("neon") and is_single:
+            look_up = self._permute_bytes
         else:
             look_up = self._load_each
         return Vector(self._emit, look_up(indices))
@@ -244,6 +264,21 @@ class Window:
         half_as_sign = emit.builder.shl(index, indices.like(28).value)
         is_high = emit.builder.icmp_signed("<", half_as_sign, indices.like(0).value)
         return emit.builder.select(is_high, high, low)
+
+    def _permute_bytes(self, indices: Vector) -> Any:
+        emit, builder = self._emit, self._emit.builder
+
+        def registers(vector: Any) -> list:
+            parts = (emit.shuffle(vector, vector, range(n, n + 4)) for n in (0, 4))
+            return [builder.bitcast(part, _REGISTER) for part in parts]
+
+        table = [part for half in self._halves for part in registers(half)]
+        wrapped = Vector(emit, builder.and_(indices.value, indices.like(15).value))
+        low, high = (
+            emit.call("llvm.aarch64.neon.tbl4.v16i8", _REGISTER, *table, part)
+            for part in registers((wrapped * 0x04040404 + 0x03020100).value)
+        )
+        return builder.bitcast(emit.shuffle(low, high, range(32)), self._halves[0].type)
 
     def _load_each(self, indices: Vector) -> Any:
         emit, builder = self._emit, self._emit.builder
