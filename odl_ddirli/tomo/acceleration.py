@@ -85,6 +85,6 @@ def precompute(op: Operators, *, max_bytes: float = 3e9) -> Operators:
         return fast
 
     result = Rewriter(accelerate)(op)
-    for reason in refusals:
-        warnings.warn(f"A ray transform stays on ASTRA: {reason}", stacklevel=2)
+    for message in refusals:
+        warnings.warn(message, stacklevel=2)
     return result

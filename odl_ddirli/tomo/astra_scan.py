@@ -3,11 +3,15 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from types import ModuleType
+from typing import TypeAlias
 
 import numpy as np
 
-from odl_ddirli.core.compat import astra_geometries
+from odl_ddirli.core.aliases import Space
+from odl_ddirli.core.compat import astra_geometries, tomo
+
+Geometry: TypeAlias = tomo.Geometry
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -18,7 +22,7 @@ class AstraScan:
     views: dict
 
     @classmethod
-    def from_odl(cls, space: Any, geometry: Any) -> "AstraScan":
+    def from_odl(cls, space: Space, geometry: Geometry) -> "AstraScan":
         """Return the scan that ODL's ``astra_cpu`` back end computes."""
         return cls(*astra_geometries(space, geometry))
 
@@ -96,7 +100,7 @@ class AstraScan:
 
         with contextlib.ExitStack() as cleanup:
 
-            def owned(module: Any, handle: int) -> int:
+            def owned(module: ModuleType, handle: int) -> int:
                 cleanup.callback(module.delete, handle)
                 return handle
 

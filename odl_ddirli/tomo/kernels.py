@@ -16,7 +16,7 @@ from odl_ddirli.tomo.inner_loops import FRACTION_BITS, fill_tile, follow_packet
 from odl_ddirli.tomo.simd import kernel, next_task
 
 PAD = 34  # Zeros before each row: more than a window. Positions count them too.
-STRIP = 64  # Rows of all slices together that stay in the cache while a task's packets cross them.
+STRIP = 64  # Rows, of all slices together, that stay cached while packets cross.
 
 PACKET = np.dtype(
     [

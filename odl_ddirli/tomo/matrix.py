@@ -30,6 +30,9 @@ class StoredMatrix:
             matrix.indices = np.add.outer(slots[block], [0, 1]).astype(np.int32).ravel()
             self._blocks.append((views[group * GROUP : (group + 1) * GROUP], matrix))
 
+    def __reduce__(self) -> tuple:
+        return type(self), (self._weights,)
+
     @property
     def nbytes(self) -> int:
         values, slots, starts, views, _ = self._weights

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -16,9 +17,10 @@ from odl_ddirli.core.layout import Layout, own_weight
 from odl_ddirli.core.model import BatchOperator
 from odl_ddirli.core.progress import stage
 from odl_ddirli.core.stack import Stack
-from odl_ddirli.tomo.astra_scan import AstraScan
+from odl_ddirli.tomo.astra_scan import AstraScan, Geometry
+from odl_ddirli.tomo.matrix import StoredMatrix
 from odl_ddirli.tomo.memory import require_memory
-from odl_ddirli.tomo.projectors import Projector, fastest_projector
+from odl_ddirli.tomo.projectors import CannotStore, Projector, fastest_projector
 
 _DEFAULT_SHIFT = "BeamGeometry.__init__.<locals>.<lambda>"
 _CHUNK_BYTES = 2**24  # Of the slices that `apply_batch` converts at a time.
@@ -115,7 +117,7 @@ class BackProjection(_Projection):
         return self._forward
 
     @property
-    def geometry(self) -> Any:
+    def geometry(self) -> Geometry:
         return self._forward.geometry
 
     def _multiply(self, rows: np.ndarray, out: np.ndarray) -> None:
@@ -141,7 +143,7 @@ class AstraRayTransform(_Projection, tomo.RayTransform):
     def __init__(
         self,
         space: Space,
-        geometry: Any,
+        geometry: Geometry,
         proj_space: Space,
         scan: AstraScan,
         adjoint_scale: float | np.ndarray,
@@ -205,19 +207,27 @@ class PrecomputedRayTransform(_Batched, AstraRayTransform):
         return self._projector.nbytes
 
     def __reduce__(self) -> tuple:
-        # The projector is made anew, for another machine may need another.
-        return _precomputed, super().__reduce__()[1]
+        arguments = super().__reduce__()[1]
+        if isinstance(self._projector, StoredMatrix):
+            return PrecomputedRayTransform, (*arguments, self._projector)
+        # Tables are quickly made, and another processor may need others.
+        return _precomputed, arguments
 
 
-def _precomputed(*arguments: Any) -> PrecomputedRayTransform:
-    return AstraRayTransform(*arguments).accelerated()
+def _precomputed(*arguments: Any) -> AstraRayTransform:
+    transform = AstraRayTransform(*arguments)
+    try:
+        return transform.accelerated()
+    except CannotStore as refusal:
+        warnings.warn(str(refusal), stacklevel=2)
+        return transform
 
 
-def _no_shift(ndim: int, angles: Any) -> np.ndarray:
+def _no_shift(ndim: int, angles: np.ndarray) -> np.ndarray:
     return np.zeros((1, ndim))
 
 
-def picklable_geometry(geometry: Any) -> Any:
+def picklable_geometry(geometry: Geometry) -> Geometry:
     """Return a copy without the lambdas that ODL puts into divergent beams."""
     twin = copy.copy(geometry)
     for name, value in vars(geometry).items():

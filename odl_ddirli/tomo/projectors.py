@@ -26,7 +26,10 @@ class Projector(Protocol):
 
 
 class CannotStore(Exception):
-    """Numba is missing, and stored weights will not serve. The text says why."""
+    """Numba is missing, and stored weights will not serve."""
+
+    def __str__(self) -> str:
+        return f"A ray transform stays on ASTRA: {self.args[0]}"
 
 
 @functools.cache

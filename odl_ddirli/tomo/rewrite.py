@@ -1,12 +1,14 @@
 """Replacing the operators inside ODL's compositions, sums and block operators."""
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import odl
 
 from odl_ddirli.tomo.operators import is_back_projection
+
+_Part = TypeVar("_Part")
 
 # Each type with the attributes that are, in order, its constructor's arguments.
 _ARGUMENTS = {
@@ -30,18 +32,20 @@ class Rewriter:
     an expression in which nothing changes stays the same object.
     """
 
-    def __init__(self, replace: Callable[[Any], Any]) -> None:
+    def __init__(self, replace: Callable[[odl.Operator], odl.Operator]) -> None:
         self._replace = replace
         self._seen: dict[int, tuple[Any, Any]] = {}
 
-    def __call__(self, op: Any) -> Any:
+    def __call__(self, op: _Part) -> _Part:
         if id(op) not in self._seen:
             # Holding ``op`` keeps its id its own, and the first entry ends cycles.
             self._seen[id(op)] = op, op
             self._seen[id(op)] = op, self._rewrite(op)
         return self._seen[id(op)][1]
 
-    def rebuild(self, whole: Any, parts: Any, build: Callable[[list], Any]) -> Any:
+    def rebuild(
+        self, whole: _Part, parts: Iterable, build: Callable[[list], _Part]
+    ) -> _Part:
         """Return ``build`` of the rewritten parts, or ``whole`` if none changed."""
         parts = list(parts)
         new = [self(part) for part in parts]

@@ -1,12 +1,11 @@
 """The Schlieren operator, and the embedding of H¹₀ that smooths its adjoint."""
 
-from typing import Any
-
 import numpy as np
 import odl
 import scipy.fft
 
-from odl_ddirli.core.compat import to_numpy
+from odl_ddirli.core.aliases import Element, Space
+from odl_ddirli.core.compat import numpy_dtype, to_numpy
 
 
 def schlieren_operator(
@@ -32,6 +31,16 @@ def schlieren_operator(
     ``(I − Δ)⁻¹`` follows, where Δ is the five-point Laplacian in the units of the
     space, with zeros outside the image. That is the adjoint for the inner product
     ``⟨u, (I − Δ) v⟩``, not for the one of ``R.domain``.
+
+    Examples
+    --------
+    >>> import numpy as np, odl, odl_ddirli as dd
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+    >>> op = dd.schlieren_operator(dd.ray_transform(space, [0, np.pi / 2]))
+    >>> round(float(op(space.one()).asarray().max()), 3)  # The height, squared.
+    4.0
+    >>> op(-space.one()) == op(space.one())  # The data do not show the sign.
+    True
     """
     if not isinstance(ray_trafo, odl.Operator):
         raise TypeError(
@@ -43,46 +52,46 @@ def schlieren_operator(
             "`ray_trafo` must be linear and real; pass a ray transform on a real space"
         )
     if sobolev:
-        if not getattr(ray_trafo.domain, "is_uniform", False):
+        space = ray_trafo.domain
+        if not (isinstance(space, odl.DiscretizedSpace) and space.is_uniform):
             raise ValueError(
                 "`sobolev` needs a grid: the domain of `ray_trafo` must come from "
                 "odl.uniform_discr"
             )
-        ray_trafo = odl.OperatorComp(ray_trafo, SobolevEmbedding(ray_trafo.domain))
+        ray_trafo = odl.OperatorComp(ray_trafo, SobolevEmbedding(space))
     return odl.OperatorComp(odl.PowerOperator(ray_trafo.range, 2), ray_trafo)
 
 
 class SobolevEmbedding(odl.Operator):
     """The identity from H¹₀ to L², both sampled on ``space``."""
 
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: Space) -> None:
         super().__init__(space, space, linear=True)
-        self._adjoint = _SobolevSmoothing(self)
+        by_axis = [
+            (2 / side * np.sin(np.pi / 2 * np.arange(1, n + 1) / (n + 1))) ** 2
+            for n, side in zip(space.shape, space.cell_sides, strict=True)
+        ]
+        #: Of ``I − Δ``, which the sine transform diagonalizes.
+        self.eigenvalues = np.asarray(1 + sum(np.ix_(*by_axis)), numpy_dtype(space))
 
-    def _call(self, x: Any, out: Any) -> None:
+    def _call(self, x: Element, out: Element) -> None:
         out.assign(x)
 
     @property
     def adjoint(self) -> odl.Operator:
         """``(I − Δ)⁻¹`` with zero Dirichlet boundary."""
-        return self._adjoint
+        return _SobolevSmoothing(self)
 
 
 class _SobolevSmoothing(odl.Operator):
-    """``(I − Δ)⁻¹``, which the sine transform diagonalizes."""
+    """``(I − Δ)⁻¹``."""
 
     def __init__(self, embedding: SobolevEmbedding) -> None:
-        space = embedding.domain
-        super().__init__(space, space, linear=True)
+        super().__init__(embedding.range, embedding.domain, linear=True)
         self._embedding = embedding
-        by_axis = [
-            (2 / side * np.sin(np.pi / 2 * np.arange(1, n + 1) / (n + 1))) ** 2
-            for n, side in zip(space.shape, space.cell_sides, strict=True)
-        ]
-        self._eigenvalues = np.asarray(1 + sum(np.ix_(*by_axis)), space.dtype)
 
-    def _call(self, x: Any) -> Any:
-        spectrum = scipy.fft.dstn(to_numpy(x), type=1) / self._eigenvalues
+    def _call(self, x: Element) -> Element:
+        spectrum = scipy.fft.dstn(to_numpy(x), type=1) / self._embedding.eigenvalues
         return self.range.element(scipy.fft.idstn(spectrum, type=1, overwrite_x=True))
 
     @property
