@@ -64,6 +64,7 @@ def test_bad_cells_and_views_are_no_fault_of_the_geometry(beam):
     op = scanner(**beam)
     data = shadows(op)
     data[:, [0, 2, 3, 90]], data[:, 58], data[30], data[60, 50] = 2, 0, 1, 20
+    data[:, 80:87] = 1.5
     assert not findings(op, data)
 
 

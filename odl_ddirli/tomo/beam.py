@@ -154,12 +154,14 @@ def beam_of(transform: Any) -> Beam | None:
         if geometry.ndim == 3:
             turn *= int(np.sign(geometry.axis[2]))
             plane = sources[0, 2] + origin[2]
-    elif geometry.ndim == 2 and "skimage" not in str(transform.impl).lower():
+    elif geometry.ndim == 2:
         # Of such a geometry ODL gives ASTRA only the angles and the cells' width.
         offset, origin = 0.0, np.zeros(2)
         along = np.stack([np.cos(angles), np.sin(angles)], axis=1)
         across = along[:, ::-1] * [-1, 1]
-        if isinstance(transform, AstraRayTransform):
+        if "skimage" in str(transform.impl).lower():
+            stated = offset = float(middle[0])
+        elif isinstance(transform, AstraRayTransform):
             _, centre, step = transform.scan.view(0).vectors()[0]
             offset = cell * float(centre @ step / (step @ step))
 

@@ -84,7 +84,8 @@ def locate_axis(beam: Beam, sinogram: Sinogram, opposite: Axis | None = None) ->
     first = opposite or by_opposite_rays(beam, sinogram)
     if first.error < _SHARP * beam.cell:
         return first
-    second = by_centre_of_mass(beam, sinogram)
+    start = beam.with_offset(first.offset) if first.error < beam.cell else beam
+    second = by_centre_of_mass(start, sinogram)
     best, other = sorted((first, second), key=lambda axis: axis.error)
     if other.error == np.inf:
         return best
@@ -95,8 +96,11 @@ def locate_axis(beam: Beam, sinogram: Sinogram, opposite: Axis | None = None) ->
     return Axis(best.offset + share * gap, error, best.mismatch)
 
 
-def by_opposite_rays(beam: Beam, sinogram: Sinogram) -> Axis:
-    """Match views with the mirrored ones half a turn on, at ever coarser scales."""
+def by_opposite_rays(beam: Beam, sinogram: Sinogram, goal: float = _SHARP) -> Axis:
+    """Match views with the mirrored ones half a turn on.
+
+    Ever more views are averaged, until the error is below ``goal`` cells.
+    """
     views = _Views.around_circle(beam.angles, sinogram.values)
     best, mismatch = _UNKNOWN, np.nan
     while len(views.angles) >= 4:
@@ -107,7 +111,7 @@ def by_opposite_rays(beam: Beam, sinogram: Sinogram) -> Axis:
             axis = _match(beam, views) if moved else axis  # The rays' tilts changed.
         mismatch = axis.mismatch if np.isnan(mismatch) else mismatch
         best = min(best, axis, key=lambda axis: axis.error)
-        if best.error < _SHARP * beam.cell or len(views.angles) < 48:
+        if best.error < goal * beam.cell or len(views.angles) < 48:
             break
         views = views.binned()
     return best._replace(mismatch=mismatch)
@@ -221,7 +225,7 @@ def by_centre_of_mass(beam: Beam, sinogram: Sinogram) -> Axis:
     for _ in range(4 if len(views.angles) >= 5 else 0):
         axis = _fit_sinusoid(beam, views, sinogram)
         step = abs(axis.offset - beam.offset) / beam.cell
-        if not (beam.is_fan and step > _SHARP and axis.error < np.inf):
+        if not (beam.is_fan and step > 0.5 and axis.error < np.inf):
             break
         beam = beam.with_offset(axis.offset)
     return axis

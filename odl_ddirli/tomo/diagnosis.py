@@ -171,12 +171,14 @@ def _check_degrees(angles: np.ndarray, sinogram: Sinogram) -> list[Finding]:
         return []
     rows = sinogram.values[:, spread_over(sinogram.values.shape[1], 128)]
 
-    def roughness(order: np.ndarray) -> float:
+    def roughness(turn: float) -> float:
+        order = np.argsort(angles % turn)
+        gaps = np.diff(angles[order] % turn, append=angles[order[0]] % turn + turn)
+        order = np.roll(order, -1 - int(gaps.argmax()))  # The ends of an arc differ.
         steps = np.diff(rows[order], axis=0) ** 2
         return float(np.nansum(steps) / max(np.isfinite(steps).sum(), 1))
 
-    as_degrees = roughness(np.argsort(angles % 360))
-    as_radians = roughness(np.argsort(angles % (2 * np.pi)))
+    as_degrees, as_radians = roughness(360), roughness(2 * np.pi)
     message = (
         f"The angles run from {angles.min():g} to {angles.max():g} and look like "
         "degrees, but they must be radians. Convert them with `np.deg2rad`."
@@ -189,7 +191,7 @@ def _check_degrees(angles: np.ndarray, sinogram: Sinogram) -> list[Finding]:
 
 
 def _check_geometry(beam: Beam, sinogram: Sinogram, survey: _Survey) -> list[Finding]:
-    opposite = by_opposite_rays(beam, sinogram)
+    opposite = by_opposite_rays(beam, sinogram, goal=0.08)
     findings = _check_direction(beam, sinogram, opposite)
     if findings and findings[0].certain:
         return findings + _check_axis(beam, locate_axis(beam.reversed(), sinogram))
@@ -213,13 +215,15 @@ def _check_direction(beam: Beam, sinogram: Sinogram, opposite: Axis) -> list[Fin
     arc = np.ptp(beam.angles)
     if not beam.is_fan or arc < 2 or opposite.mismatch < 1e-3:
         return []
-    other = by_opposite_rays(beam.reversed(), sinogram)
+    if opposite.error < beam.cell:
+        beam = beam.with_offset(opposite.offset)
+    other = by_opposite_rays(beam.reversed(), sinogram, goal=np.inf)
     if opposite.mismatch < other.mismatch / 2 and opposite.error < np.inf:
         return []
     by_rays = other.error < np.inf and opposite.mismatch > 4 * other.mismatch + 1e-3
     # On a half turn, the two directions match different rays.
     certain = by_rays and arc > 1.2 * np.pi and len(beam.angles) >= 24
-    if not certain:
+    if not certain and (by_rays or opposite.error > 0.1 * beam.cell):
         given, other = (by_centre_of_mass(b, sinogram) for b in (beam, beam.reversed()))
         ratio = (2 if by_rays else 6) * (1 + 30 / len(beam.angles))
         certain = given.mismatch > ratio * other.mismatch + 0.004**2

@@ -115,19 +115,23 @@ def _spikes(values: np.ndarray, noise: float, contrast: float) -> np.ndarray:
 
 def _bad_cells(rows: np.ndarray, smooth: np.ndarray, noise: float) -> np.ndarray:
     """Return which cells are stuck, or stand out from their neighbours throughout."""
-    if len(rows) < 8:
+    if len(rows) < 5:
         return np.zeros(rows.shape[1], bool)
     steps = np.sort(
         np.nan_to_num(abs(rows - np.roll(rows, len(rows) // 3, axis=0))), axis=0
     )
     swing = steps[3 * len(steps) // 4]
-    usual = scipy.ndimage.median_filter(swing, 11, mode="mirror")
+    usual = scipy.ndimage.median_filter(swing, max(11, len(swing) // 10), mode="mirror")
+    # Air in exact data is constant too, but reads zero or lies at the detector's ends.
+    moving = np.cumsum(swing > 0)
+    frozen = (swing == 0) & (moving > 0) & (moving < moving[-1]) & (rows[0] != 0)
     excess = np.sort(np.nan_to_num(rows - smooth), axis=0)
     third = len(rows) // 3
     lasting = np.maximum(excess[third], -excess[-1 - third])
     # On a slope, a bad cell also makes its neighbours stand out a little.
     worst_near = scipy.ndimage.maximum_filter1d(lasting, 5)
-    return (swing < 0.1 * usual) | (lasting > np.maximum(2 * noise, worst_near / 2))
+    stands_out = lasting > np.maximum(2 * noise, worst_near / 2)
+    return frozen | (swing < 0.1 * usual) | stands_out
 
 
 def _lost_views(values: np.ndarray, noise: float, contrast: float) -> np.ndarray:
