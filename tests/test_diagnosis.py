@@ -165,6 +165,7 @@ def test_angles_in_degrees(beam, step):
         np.arange(100) * np.pi * (np.sqrt(5) - 1) / 2,
         np.arange(60) * np.pi * (3 - np.sqrt(5)),
         np.linspace(0, 10 * np.pi, 77),
+        np.deg2rad(np.arange(0, 800, 7)),
         np.linspace(0, 6 * np.pi, 100, endpoint=False),
     ],
 )

@@ -112,6 +112,8 @@ def looks_like_degrees(angles: np.ndarray) -> bool:
     step = float(np.median(steps))
     if np.allclose(angles, angles.round(2), rtol=1e-7, atol=0):
         return True
+    if np.allclose(np.rad2deg(angles), np.rad2deg(angles).round(2), rtol=1e-7, atol=0):
+        return False  # They were converted from degrees.
     # Golden-angle scans step by π / (φ + n) or twice that; others end on a half turn.
     golden = np.array([np.pi, 2 * np.pi]) / step - (1 + math.sqrt(5)) / 2
     halves = np.array([span, span + step]) / np.pi
