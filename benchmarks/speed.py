@@ -1,9 +1,13 @@
 """Speed and memory, against ODL's and ASTRA's solvers on ASTRA's CPU projector.
 
+projector  a projection and a back projection, beside ASTRA and svmbir
+set_up     the projector's set-up and memory
+agreement  its rounding and ASTRA's, against double precision
+limit      its share of the processor's peak
+large      `reconstruct` on a large slice of counted photons, against ASTRA's FBP
 steps      the time of one step, the build, and the steps that repay it
 solve      the time to the discrepancy level at 1 % noise
 batch      16 slices at once against one at a time
-bandwidth  the kernel's share of the measured memory bandwidth
 growth     time and peak memory by image size and by number of pairs
 """
 
@@ -12,13 +16,13 @@ import itertools
 import math
 import timeit
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import astra
 import numpy as np
 import odl
+from _projector import agreement, limit, projector, set_up
 from _shared import (
     Page,
     half_turn,
@@ -36,9 +40,9 @@ from _shared import (
 )
 
 import odl_ddirli as dd
-from odl_ddirli.core.threads import thread_count
 
 PAIRS, BATCH, MAX_STEPS = 50, 16, 2000
+PHOTONS, DEPTH = 10_000, 3.0  # On a ray in air, and the greatest line integral.
 
 
 def best_time(function: Callable[[], Any], repeat: int = 3) -> float:
@@ -77,13 +81,13 @@ class Scan:
         views = astra.create_proj_geom(
             "parallel", 1.0, data.shape[1], self.angles - np.pi / 2
         )
-        projector = astra.create_projector("linear", views, volume)
+        kernel = astra.create_projector("linear", views, volume)
         sinogram = astra.data2d.create("-sino", views, data)
         image = astra.data2d.create("-vol", volume, 0)
         algorithm = astra.algorithm.create(
             {
                 "type": name,
-                "ProjectorId": projector,
+                "ProjectorId": kernel,
                 "ProjectionDataId": sinogram,
                 "ReconstructionDataId": image,
             }
@@ -98,7 +102,7 @@ class Scan:
         finally:
             astra.algorithm.delete(algorithm)
             astra.data2d.delete([sinogram, image])
-            astra.projector.delete(projector)
+            astra.projector.delete(kernel)
 
 
 def warm_up() -> None:
@@ -237,19 +241,19 @@ def solve(page: Page, quick: bool, seed: int) -> None:
     add(f"ASTRA's SIRT, from {sample} timed steps", count, image, seconds, seconds)
 
     def ours(
-        name: str, op: Any, rhs: Any, set_up: float, known: Any, **options: Any
+        name: str, op: Any, rhs: Any, overhead: float, known: Any, **options: Any
     ) -> None:
         solver: Any = dd.ddirli if "learned" in options else dd.landweber
         run = partial(solver, op, rhs=rhs, niter=MAX_STEPS, noise_std=std, **options)
-        total = set_up + timed(run, space.zero())[1]
+        total = overhead + timed(run, space.zero())[1]
         result, seconds = timed(run, space.zero(), omega=known)
         add(name, result.iterations, result.x.asarray(), seconds, total)
 
     learned, learning = timed(learn, ray, training)
     ours("momentum", ray, data, build, omega, momentum=True)
     ours("steepest", ray, data, build, "steepest", omega="steepest")
-    set_up = build + learning
-    ours("DDIRLI, momentum", ray, data, set_up, omega, learned=learned, momentum=True)
+    overhead = build + learning
+    ours("DDIRLI, momentum", ray, data, overhead, omega, learned=learned, momentum=True)
     for count in [4] if quick else [20, 60]:
         blocks, build = timed(
             lambda n: dd.precompute(interleaved(space, scan.angles, n)), count
@@ -287,30 +291,43 @@ def batch(page: Page, quick: bool, seed: int) -> None:
     )
 
 
-def read_bandwidth(nbytes: int, threads: int) -> float:
-    """Return the bytes per second at which the threads scan one large array."""
-    parts = np.array_split(np.ones(nbytes // 4, "int32"), threads)
-    with ThreadPoolExecutor(threads) as pool:
-        return nbytes / best_time(lambda: list(pool.map(np.max, parts)), 5)
+def large_slice(size: int, views: int, seed: int) -> list[list[object]]:
+    """Return a row for each method; the data come from a grid twice as fine."""
+    scan = Scan(size, views, seed=seed)
+    ray, cells = dd.ray_transform(scan.space, scan.angles), scan.plain.range.shape[1]
+    fine = heads(2 * size, 1, scan.rng)[0]
+    grid = odl.uniform_discr(
+        scan.space.min_pt, scan.space.max_pt, fine.shape, "float32"
+    )
+    camera = dd.ray_transform(
+        grid, scan.angles, detector_cells=cells, detector_width=cells
+    )
+    exact = dd.precompute(camera)(fine).asarray()
+    scale = DEPTH / float(exact.max())
+    truth = scale * fine.reshape(size, 2, size, 2).mean(axis=(1, 3))
+    counts = scan.rng.poisson(PHOTONS * np.exp(-scale * exact))
+    data = dd.sinogram_from_counts(counts, PHOTONS)[0].astype("float32")
+
+    def row(name: str, image: np.ndarray, seconds: float) -> list[object]:
+        times = f"{seconds:.1f}", f"{seconds / fbp_time:.1f}"
+        return [name, f"{relative_error(image, truth):.3f}", *times, peak_megabytes()]
+
+    with scan.astra_solver("FBP", data) as run:
+        image, fbp_time = timed(run, 1)
+    rows = [row("ASTRA's FBP", image, fbp_time)]
+    smooth, seconds = timed(tomo.fbp_op(ray, filter_type="Hann"), data)
+    rows.append(row("ODL's FBP, Hann filter", smooth.asarray(), seconds))
+    result, seconds = timed(dd.reconstruct, ray, data)
+    return [*rows, row("`reconstruct`, no prior", result.x.asarray(), seconds)]
 
 
-def bandwidth(page: Page, quick: bool, seed: int) -> None:
-    threads, rows = thread_count(), []
-    available = read_bandwidth(2**24 if quick else 2**30, threads)
-    for case in [(24, 20)] if quick else [(110, 180), (256, 180), (512, 360)]:
-        scan = Scan(*case, seed=seed)
-        ray = scan.build()[0]
-        rates = (
-            ray.nbytes / best_time(partial(op, op.domain.one()), 10)
-            for op in (ray, ray.adjoint)
-        )
-        cells = (f"{rate / 1e9:.1f} GB/s, {rate / available:.0%}" for rate in rates)
-        rows.append([scan.name, f"{ray.nbytes / 1e6:.0f}", *cells])
+def large(page: Page, quick: bool, seed: int) -> None:
+    size, views = (24, 20) if quick else (1024, 900)
+    run = large_slice if quick else partial(in_fresh_process, large_slice)
     page.table(
-        f"Weights read, of {available / 1e9:.1f} GB/s measured (threads: {threads}); "
-        "weights that fit the cache can exceed it",
-        ["scan", "weights, MB", "projection", "back projection"],
-        rows,
+        f"Parallel {size}², {views} views, {PHOTONS:,} photons a ray",
+        ["method", "error", "seconds", "in ASTRA's FBPs", "peak so far, MB"],
+        run(size, views, seed),
     )
 
 
@@ -350,4 +367,5 @@ def growth(page: Page, quick: bool, seed: int) -> None:
 
 if __name__ == "__main__":
     warm_up()
-    run_sections(__doc__, "speed", [steps, solve, batch, bandwidth, growth])
+    sections = [projector, set_up, agreement, limit, large]
+    run_sections(__doc__, "speed", [*sections, steps, solve, batch, growth])

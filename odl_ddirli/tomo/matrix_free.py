@@ -17,9 +17,9 @@ from odl_ddirli.tomo.simd import lane_count
 _BATCH = 4  # Slices that share their weights; more would not fit the registers.
 _LONGEST_RUN = 8192  # Packets in one task of the projection.
 _BLOCK_SIDES = 32, 128  # The least and most pixels along a back projection's task.
-# Work is counted in pairs of a pixel and a view, which take about 0.15 ns each.
+# Work is counted in pairs of a pixel and a view, which take about 0.3 ns each.
 _WORK_PER_THREAD = 600_000  # Less does not repay waking a thread.
-_WORK_PER_CALL = 500_000_000  # Python sees Ctrl-C only between two calls.
+_WORK_PER_CALL = 200_000_000  # Python sees Ctrl-C only between two calls.
 _KEPT_BYTES = 2**23  # A thread keeps no more scratch memory than this.
 
 _local = threading.local()
