@@ -178,3 +178,41 @@ def test_exact_solution_where_the_derivative_is_not_defined():
     op = Pointwise(odl.rn(2), abs, lambda v: v / abs(v))
     result = dd.landweber(op, op.domain.one(), [0, 3], 5, 1)
     assert result.stop_reason == "max_iterations" and list(entries(result.x)) == [0, 3]
+
+
+def test_discrepancy_and_its_tau_heed_a_custom_norm():
+    op = odl.IdentityOperator(odl.rn(10_000))
+    options = {"noise_level": 0.12, "norm": lambda r: abs(r).max()}
+    result = dd.landweber(op, op.domain.zero(), op.range.one(), 99, 0.5, **options)
+    assert (result.iterations, result.parameters["tau"]) == (3, 1.1)
+
+
+@pytest.mark.parametrize(("after", "end"), [(0, 6), (5, 8)])
+def test_stagnation_counts_calm_steps_in_a_row(after, end):
+    op, values = odl.IdentityOperator(odl.rn(1)), iter([1, 1, 2, 2, 2, 2, 2, 2, 2])
+
+    def follow(x):
+        x[:] = next(values)
+
+    rule = dd.Stagnation(patience=3, after=after)
+    result = dd.landweber(op, op.domain.one(), [0], 9, 0.1, follow, stop=rule)
+    assert (result.stop_reason, result.iterations) == ("stagnation", end)
+
+
+def test_ncp_waits_half_as_long_again_and_also_chooses_when_niter_is_up(noisy):
+    result = solve(noisy, 400, omega=2e-4, stop=dd.NCP(patience=2))
+    best = result.selected_iteration
+    assert best > 10 and result.iterations == best + best // 2
+    cut = solve(noisy, best + 1, omega=2e-4, stop=dd.NCP(patience=2))
+    assert (cut.stop_reason, cut.selected_iteration) == ("ncp", best)
+
+
+def test_time_counts_the_plain_steps_that_would_have_come_as_far():
+    class Clock(dd.StoppingRule):
+        def fires(self, state):
+            times.append(state.time[0])
+
+    # Far from the solution, each plain step moves by ω times the data.
+    op, times = odl.IdentityOperator(odl.rn(1)), []
+    x = dd.landweber(op, op.domain.zero(), [1], 20, 1e-9, momentum=True, stop=Clock()).x
+    assert times[-1] == pytest.approx(x[0] / 1e-9, rel=1e-6) and times[-1] > 40
