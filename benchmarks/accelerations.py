@@ -4,10 +4,12 @@ A call is one projection or back projection of all views; a block of a sweep cou
 its share. The solver's set-up, such as the norm estimate, is included.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 import odl
+import scipy.ndimage
 from _shared import (
     Page,
     argument_parser,
@@ -71,6 +73,70 @@ def solve(
     return Outcome(result.iterations, sum(calls), error, result.residuals[-1] / level)
 
 
+class Blur(odl.Operator):
+    def __init__(self, space: Any) -> None:
+        super().__init__(space, space, linear=True)
+
+    def _call(self, x: Any) -> np.ndarray:
+        return scipy.ndimage.gaussian_filter(x.asarray(), 2, mode="constant")
+
+    @property
+    def adjoint(self) -> "Blur":
+        return self
+
+
+def odl_conjugate_gradients(
+    op: Any, data: np.ndarray, std: float, truth: np.ndarray
+) -> Outcome:
+    """Stop ODL's solver at our level. Watching its residual is not counted."""
+    x, rhs, calls = op.domain.zero(), op.range.element(data), []
+    told = dd.landweber(op, x, rhs, 0, noise_std=std).parameters
+    level, excesses = told["tau"] * told["noise_level"], []
+
+    def watch(x: Any) -> None:
+        excesses.append((op(x) - rhs).norm() / level)
+        if excesses[-1] <= 1:
+            raise StopIteration
+
+    with contextlib.suppress(StopIteration):
+        counted = Counted(op, calls, 1)
+        odl.solvers.conjugate_gradient_normal(counted, x, rhs, MAX_UPDATES, watch)
+    error = relative_error(x.asarray(), truth)
+    return Outcome(len(excesses), sum(calls), error, excesses[-1])
+
+
+def compare_with_odl(page: Page, quick: bool, rng: np.random.Generator) -> None:
+    size, views = (32, 30) if quick else (256, 180)
+    space, angles = image_space(size), half_turn(views)
+    fan = {"source_radius": 1.5 * size, "detector_radius": size}
+    head = odl.phantom.shepp_logan(space, modified=True).asarray()
+    matrix = odl.MatrixOperator(rng.standard_normal((3 * size, 2 * size)))
+
+    def scan(angles: np.ndarray, **geometry: Any) -> Any:
+        return dd.precompute(dd.ray_transform(space, angles, **geometry))
+
+    problems = {
+        f"parallel beam, {views} views": lambda: (scan(angles), head),
+        f"fan beam, {views} views": lambda: (scan(2 * angles, **fan), head),
+        f"120°, {views} views": lambda: (scan(angles * 2 / 3), head),
+        f"parallel beam, {views // 6} views": lambda: (scan(angles[::6]), head),
+        "Gaussian blur of 2 pixels": lambda: (Blur(space), head),
+        "random matrix": lambda: (matrix, rng.random(2 * size)),
+    }
+    rows = []
+    for name, make in problems.items():
+        op, truth = make()
+        problem = op, *noisy(op(truth).asarray(), 0.01, rng), truth
+        runs = [
+            odl_conjugate_gradients(*problem),
+            solve(*problem, omega="cg"),
+            solve(*problem, momentum=True),
+        ]
+        rows.append([name, *(f"{r.calls_text()} / {r.error:.3f}" for r in runs)])
+    header = ["operator", "ODL's conjugate gradients", "cg", "momentum"]
+    page.table(f"Shepp–Logan on {size}², 1 % noise: calls / error", header, rows)
+
+
 def main() -> None:
     args = argument_parser(__doc__).parse_args()
     page, rng = Page(args.output / "accelerations.md"), np.random.default_rng(args.seed)
@@ -93,12 +159,15 @@ def main() -> None:
         "momentum, bounds": (ray, {"momentum": True, **BOUNDS}),
         "steepest": (ray, {"omega": "steepest"}),
         "steepest, bounds": (ray, {"omega": "steepest", **BOUNDS}),
+        "cg": (ray, {"omega": "cg"}),
+        "cg, bounds": (ray, {"omega": "cg", **BOUNDS}),
     }
     for count, blocks in sweeps.items():
         cases[f"Kaczmarz, {count} blocks"] = blocks, {}
         cases[f"Kaczmarz, {count} blocks, bounds"] = blocks, BOUNDS
     cases["DDIRLI"] = ray, {"learned": learned}
     cases["DDIRLI, momentum"] = ray, {"learned": learned, "momentum": True}
+    cases["DDIRLI, cg"] = ray, {"learned": learned, "omega": "cg"}
 
     data, std = noisy(exact, 0.01, rng)
     runs = {name: solve(op, data, std, truth, **kw) for name, (op, kw) in cases.items()}
@@ -126,6 +195,7 @@ def main() -> None:
         rows.append([f"{100 * share:g} %", *cells])
     header = ["noise", "momentum", *(f"{count} blocks" for count in counts)]
     page.table("Other noise: calls / error", header, rows)
+    compare_with_odl(page, args.quick, rng)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Learn from MNIST digits, then reconstruct two digits from noisy sinograms.
 
-The first is not among the training digits, and is seen from 60° only. The second is
-the paper's test: a training digit, seen from all sides.
+The first is not among the training digits, and is seen from 60° only. Of seven such
+digits, it is the one with the learned prior's median error. The second is the paper's
+test: a training digit, seen from all sides.
 """
 
 from typing import Any, NamedTuple
@@ -31,7 +32,9 @@ from odl_ddirli import (
 )
 
 PAIRS, MAX_STEPS = 50, 500
-PRIOR_IMAGES = 4000
+PRIOR_IMAGES, UNSEEN = 4000, 7
+
+Scan = tuple[np.ndarray, np.ndarray]  # A digit, and its noisy sinogram.
 
 
 class Row(NamedTuple):
@@ -80,32 +83,43 @@ def compare(
 
 
 def one_call(ray: Any, data: np.ndarray, noise_std: float, prior: Prior | None) -> Row:
-    """The first call chooses the weights; the second is timed."""
+    """A first call does the set-up for this scan; the second is timed."""
     options: dict[str, Any] = {"noise_std": noise_std, "bounds": (0, None)}
-    seconds = timed(reconstruct, ray, data, prior, **options)[1]
-    if prior is not None:
-        print(f"Chose the prior's weights for this scan in {seconds:.0f} s\n")
+    reconstruct(ray, data, prior, **options)
     result, seconds = timed(reconstruct, ray, data, prior, **options)
     method = "No prior (TV)" if prior is None else "Learned prior"
     return Row(method, result.x, result.iterations, seconds)
 
 
+def typical(ray: Any, scans: list[Scan], noise_std: float, prior: Prior) -> Scan:
+    """Return the scan on which the prior has its median error."""
+    errors = []
+    for truth, data in scans:
+        result = reconstruct(ray, data, prior, noise_std=noise_std, bounds=(0, None))
+        errors.append(relative_error(result.x, truth))
+    listed = ", ".join(f"{error:.3f}" for error in sorted(errors))
+    print(f"Its errors on {len(scans)} unseen digits: {listed}. The median is shown.\n")
+    return scans[np.argsort(errors)[len(scans) // 2]]
+
+
 def main() -> None:
     args = argument_parser(__doc__, digits=True).parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
-    digits = load_digits(args.mnist, args.seed, at_least=PAIRS + 1)
-    training, unseen = digits[:-1][: PAIRS if args.quick else PRIOR_IMAGES], digits[-1]
+    count = 3 if args.quick else UNSEEN
+    digits = load_digits(args.mnist, args.seed, at_least=PAIRS + count)
+    training = digits[:-count][: PAIRS if args.quick else PRIOR_IMAGES]
     prior, seconds = timed(learn_prior, training, space=parallel_beam(28, 1).domain)
     print(f"Learned a prior from {len(training)} digits in {seconds:.0f} s")
 
-    scans = [
-        ("Unseen digit, 60°", unseen, 60, 0.03, [None, prior]),
-        ("Training digit, 180°", training[0], 180, 0.5, [None]),
+    settings = [
+        ("Unseen digit, 60°", digits[-count:], 60, 0.03, [None, prior]),
+        ("Training digit, 180°", training[:1], 180, 0.5, [None]),
     ]
     rng, parts = np.random.default_rng(args.seed), []
-    for title, truth, degrees, variance, priors in scans:
+    for title, truths, degrees, variance, priors in settings:
         ray, noise_std = parallel_beam(28, degrees), variance**0.5
-        data = add_noise(ray(truth).asarray(), noise_std, rng)
+        scans = [(u, add_noise(ray(u).asarray(), noise_std, rng)) for u in truths]
+        truth, data = typical(ray, scans, noise_std, prior) if scans[1:] else scans[0]
         niter = 10 if args.quick else MAX_STEPS
         rows = compare(ray, data, noise_std, training[:PAIRS], niter)[::-1]
         rows += [one_call(ray, data, noise_std, choice) for choice in priors]

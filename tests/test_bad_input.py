@@ -57,6 +57,8 @@ def other_learned(space):
         ({"omega": -1}, "`omega`"),
         ({"omega": "fast"}, "`omega`"),
         ({"omega": "steepest", "momentum": True}, "`momentum`"),
+        ({"omega": "cg", "momentum": True}, "`momentum`"),
+        ({"omega": "cg", "op": dd.schlieren_operator(OP)}, "`omega='cg'`.*linear"),
         ({"bounds": (1, 0)}, "`bounds`"),
         ({"bounds": (np.nan, None)}, "`bounds`"),
         ({"momentum": 0.5}, "`momentum`"),

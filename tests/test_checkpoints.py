@@ -82,6 +82,17 @@ def test_killed_and_resumed_equals_uninterrupted(name, options, tmp_path):
     assert_same_run(resumed, through)
 
 
+def test_a_checkpoint_keeps_the_clock_that_rules_read(tmp_path):
+    class Clock(dd.StoppingRule):
+        def fires(self, state):
+            return state.time > 30
+
+    through = released_runs.run("momentum", 99, stop=Clock())
+    options = {"stop": Clock(), "checkpoint": tmp_path / "run.npz"}
+    released_runs.run("momentum", 6, **options)
+    assert_same_run(released_runs.run("momentum", 99, **options), through)
+
+
 def test_checkpoint_of_another_run_is_refused(tmp_path):
     op, _, data, inputs, _ = problem("3-D")
     path = tmp_path / "run.npz"

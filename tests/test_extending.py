@@ -16,6 +16,7 @@ MODES = {
     "safe": {},
     "momentum": {"momentum": True},
     "steepest": {"omega": "steepest"},
+    "cg": {"omega": "cg"},
     "sweep": {"sweep": True},
 }
 

@@ -96,7 +96,9 @@ def test_a_mask_is_an_infinite_deviation(name, solver):
     assert np.isinf(masked.data[left_out]).all()
 
 
-@pytest.mark.parametrize("options", [{}, {"momentum": True}, {"omega": "steepest"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"momentum": True}, {"omega": "steepest"}, {"omega": "cg"}]
+)
 @given(st.integers(0, 10**6))
 def test_the_limit_is_the_weighted_least_squares_solution(options, seed):
     rng = np.random.default_rng(seed)

@@ -9,11 +9,15 @@ from odl_ddirli.core.model import Model
 from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Terms
 from odl_ddirli.solvers.state import Memory, State, add_scaled
-from odl_ddirli.solvers.steps import Origin, Stretch, Trial, step_rule
+from odl_ddirli.solvers.steps import (
+    EXACT_RESIDUAL_EVERY,
+    Origin,
+    Stretch,
+    Trial,
+    step_rule,
+)
 
 _MAX_ATTEMPTS = 30
-# A residual that is updated, not computed, drifts by rounding.
-_EXACT_RESIDUAL_EVERY = 16
 
 
 class Descent:
@@ -116,7 +120,7 @@ class Descent:
             stretch is not None
             and self._model.is_linear
             and not self._constraint.is_active
-            and (state.k + 1) % _EXACT_RESIDUAL_EVERY
+            and (state.k + 1) % EXACT_RESIDUAL_EVERY
         ):
             np.copyto(self._new_residual, origin.residual)
             length, image = stretch

@@ -19,6 +19,7 @@ from odl_ddirli.core.threads import serial_blas
 from odl_ddirli.noise.model import Noise
 from odl_ddirli.solvers import loop, observers
 from odl_ddirli.solvers.checkpoint import Checkpoint
+from odl_ddirli.solvers.conjugate import ConjugateGradients
 from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Damping, Terms
 from odl_ddirli.solvers.descent import Descent, Sweep
@@ -200,8 +201,19 @@ def _update(
         raise TypeError(f"`momentum` must be True or False, got {options.momentum!r}")
     if options.momentum and (is_sweep or isinstance(omega, str)):
         raise ValueError(
-            "`momentum` is not stable with omega='steepest' or with a list of "
-            "operators; choose one of the three"
+            "`momentum` is not stable with omega='steepest' or 'cg', or with a list "
+            "of operators; choose one of them"
+        )
+    is_cg = isinstance(omega, str) and omega == "cg"
+    if is_cg and is_sweep:
+        raise ValueError(
+            "`omega='cg'` takes all the data at once, not a list of operators; pass "
+            "odl.BroadcastOperator(*op)"
+        )
+    if is_cg and not models[0].is_linear:
+        raise ValueError(
+            "`omega='cg'` needs a linear `op`; use momentum=True instead, or pass "
+            "linear=True to the operator's constructor if it is linear"
         )
     noise = state.noise
     if noise.scale is not None:
@@ -214,6 +226,8 @@ def _update(
         ]
     if is_sweep:
         return Sweep(models, omega, terms, constraint, state)
+    if is_cg:
+        return ConjugateGradients(models[0], terms, constraint)
     return Descent(models[0], omega, terms, constraint, bool(options.momentum))
 
 

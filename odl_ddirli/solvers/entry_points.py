@@ -60,9 +60,10 @@ def landweber(
         The data y. The masked samples of a masked array are left out.
     niter : int
         The most steps to take. With no noise level and no ``stop``, all are taken.
-    omega : float, None or "steepest"
+    omega : float, None, "steepest" or "cg"
         The step size. None chooses a safe one, about ``1/‖F′‖²``; "steepest" adapts
-        it at each step. For a sweep it may be a list.
+        it at each step. For a sweep it may be a list. "cg" takes preconditioned
+        conjugate-gradient steps instead, which is fastest, but needs a linear ``op``.
     projection : callable, optional
         Changes each new iterate in place.
     callback : callable, optional

@@ -49,20 +49,23 @@ class Filter:
     Its spectrum is that of the response to the central pixel, made the same in all
     directions. A filter with gaps would push the iterate into what the data do not
     see. Finding it takes two applications of the operator and two of its adjoint.
+    A quick filter takes one of each, and leaves it to the caller to judge it.
 
     Attributes
     ----------
     diagonal : float
         The mean of ‖F e_i‖² over the entries i.
+    peak : float
+        The top of the spectrum, in units of ``diagonal``; set if ``helps``.
     helps : bool
         Whether the filter evens out the operator's spectrum. If not, it is not used.
     is_complete : bool
         Whether the operator sees all directions and all places about alike.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, is_quick: bool = False) -> None:
         probe = np.random.default_rng(0).choice([-1.0, 1.0], model.domain.size)
-        response = _normal(model, probe)
+        response = probe if is_quick else _normal(model, probe)
         self.diagonal = float(probe @ response) / probe.size
         self.helps = self.is_complete = False
         self._grid = grid = model.domain.grids[0]
@@ -73,7 +76,10 @@ class Filter:
             scipy.fft.next_fast_len(round(1.1 * grid.shape[axis]), real=True)
             for axis in grid.axes
         ]
-        spectrum = self._spectrum_of(model, grid) / self.diagonal
+        spectrum = self._spectrum_of(model, grid)
+        if is_quick:
+            self.diagonal = float(spectrum.mean()) or 1.0
+        spectrum /= self.diagonal
         lines = [scipy.fft.fftfreq(n) for n in self._padded[:-1]]
         lines.append(scipy.fft.rfftfreq(self._padded[-1]))
         radii = np.sqrt(sum(np.square(line) for line in np.ix_(*lines)))
@@ -82,6 +88,10 @@ class Filter:
         for axis, length in zip(grid.axes, profile.shape, strict=True):
             shape[axis] = length
         self._spectrum = (profile + _FLOOR).reshape(shape)
+        self.peak = float(profile.max())
+        if is_quick:
+            self.helps = 0 < self.peak < np.inf
+            return
 
         evened = self._convolve(response[None], 1 / self._spectrum)[0]
         plain, filtered = _alignment(probe, response), _alignment(probe, evened)

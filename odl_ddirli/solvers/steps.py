@@ -19,6 +19,8 @@ from odl_ddirli.solvers.state import Memory, State, ratio
 _LEAST_MOVE = 1e-4
 # An exact line search zigzags; stopping short breaks the pattern (Raydan, Svaiter).
 _RELAXATION = 0.9
+# A residual that is updated, not computed, drifts by rounding.
+EXACT_RESIDUAL_EVERY = 16
 
 
 class Stability(NamedTuple):
@@ -262,5 +264,8 @@ def step_rule(
     if not isinstance(omega, str):
         return FixedStep(positive(omega, "omega"), *parts)
     if omega != "steepest":
-        raise ValueError(f"`omega` must be a number, None or 'steepest', got {omega!r}")
+        raise ValueError(
+            "`omega` must be a number, None, 'steepest' or, for a single operator, "
+            f"'cg', got {omega!r}"
+        )
     return SteepestStep(*parts)
