@@ -1,11 +1,13 @@
 """The paper's ten experiments, each with its table beside ours and its two figures.
 
-Three more are ours: `unseen` (Schlieren fields that are not in the training set),
-`defaults` (no constants, only the noise's deviation) and `literal` (λ without a cap).
+Four more are ours: `unseen` (Schlieren fields that are not in the training set),
+`defaults` (no constants, only the noise's deviation), `signs` (how often a training
+field gets its sign) and `literal` (λ without a cap).
 """
 
 import argparse
 import functools
+import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -42,7 +44,7 @@ from tqdm import tqdm
 import odl_ddirli as dd
 
 KERNEL, DEFAULT_LAMBDA = "DDIRLI, kernel", ", default λ"
-QUICK = "3a", "2aS", "unseen", "defaults", "literal"
+QUICK = "3a", "2aS", "unseen", "defaults", "signs", "literal"
 cached_digits, cached_beam = (
     functools.cache(load_digits),
     functools.cache(parallel_beam),
@@ -310,6 +312,39 @@ def defaults(args: argparse.Namespace) -> Report:
     return Report(f"The data of tests 1, 2b and 2aS\n\n{table}", checks)
 
 
+def signs(args: argparse.Namespace) -> Report:
+    size, views, sets, niter = (16, 20, 1, 10) if args.quick else (64, 90, 6, 400)
+    space = odl.uniform_discr([-1, -1], [1, 1], (size, size), dtype="float32")
+    ray = dd.ray_transform(space, np.arange(views) * np.pi / views)
+    op, rng = (
+        dd.precompute(dd.schlieren_operator(ray)),
+        np.random.default_rng(args.seed),
+    )
+    rules = {"default": None, "RelativeLambda(), no leap": dd.RelativeLambda()}
+    runs: dict[str, list[tuple[float, int]]] = {name: [] for name in rules}
+    for _ in progress(range(sets), "signs"):
+        fields = [disc_field(sign * rng.integers(1, 4), size, rng) for sign in "+-" * 5]
+        exact = [op(field).asarray() for field in fields]
+        learned = dd.learn_operator(fields, exact, domain=space, range=op.range)
+        for truth, clean in zip(fields, exact, strict=True):
+            std = 0.02 * float(np.sqrt(np.mean(clean**2)))
+            problem = add_noise(clean, std, rng), niter
+            for name, momentum in itertools.product(rules, (False, True)):
+                options = {"noise_std": std, "lam": rules[name], "momentum": momentum}
+                x = 0.01 * space.one()
+                result = dd.ddirli(op, x, *problem, learned=learned, **options)
+                runs[name].append((relative_error(x, truth), result.iterations))
+
+    rows = []
+    for name, figures in runs.items():
+        errors, steps = np.transpose(figures)
+        sizes = f"{np.median(errors):.3f}", f"{errors.max():.3f}"
+        rows.append([name, (errors > 0.4).sum(), *sizes, f"{np.median(steps):g}"])
+    header = ["lam", "wrong", "median error", "worst error", "median steps"]
+    text = f"Frobenius errors; runs: {len(errors)}\n\n{markdown_table(header, rows)}"
+    return Report(text, {f"wrong signs by default {rows[0][1]} = 0": not rows[0][1]})
+
+
 def literal(args: argparse.Namespace) -> Report:
     def row(name: str) -> list[object]:
         bench = Bench(TESTS[name], args)
@@ -332,7 +367,7 @@ def literal(args: argparse.Namespace) -> Report:
 
 
 EXPERIMENTS = {name: functools.partial(paper_test, name) for name in TESTS} | {
-    experiment.__name__: experiment for experiment in (unseen, defaults, literal)
+    experiment.__name__: experiment for experiment in (unseen, defaults, signs, literal)
 }
 
 
