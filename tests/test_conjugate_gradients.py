@@ -130,6 +130,16 @@ def test_bounded_least_squares(by_projection, seed, offset):
     np.testing.assert_allclose(entries(result.x), expected, atol=1e-6)
 
 
+def test_bounds_do_not_stall_where_one_direction_dominates():
+    steps = 0
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        op = odl.MatrixOperator(rng.random((90, 60)))
+        data, std = with_noise(op(np.maximum(rng.standard_normal(60), 0)), 0.005)
+        steps += solve(op, data, 200, noise_std=std, bounds=(0, None)).iterations
+    assert steps < 8 * 32
+
+
 def test_a_curved_constraint():
     op, _, data, *_ = problem("3-D")
 

@@ -47,7 +47,7 @@ SIGNATURES = {
     "precompute": "op, *, max_bytes=...",
     "save": "obj, path",
     "load": "path",
-    "load_images": "path, *, key=None, sample_axis=None, orientation='stored', "
+    "load_images": "path, *, key=None, sample_axis=None, orientation=..., "
     "max_bytes=2**32",
     "plot_reconstructions": "images, *, truth=None, path=None, title=None, clim=None, "
     "columns=None",
