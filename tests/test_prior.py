@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import odl
 import pytest
-import scipy.special
+import scipy.optimize
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
@@ -16,7 +16,7 @@ import odl_ddirli as dd
 from odl_ddirli.core.layout import Grid
 from odl_ddirli.priors import mixture
 from odl_ddirli.priors.patches import Denoiser, PatchMixture
-from odl_ddirli.solvers.penalties import TotalVariation
+from odl_ddirli.priors.total_variation import Variation
 
 
 @given(st.integers(0, 10**6), st.integers(1, 5))
@@ -69,13 +69,13 @@ def test_learned_denoisers_remove_most_noise_from_unseen_images():
     clean = blobs((16, 16), 8, seed=5).reshape(8, -1).astype("float32")
     noise = 0.1 * np.random.default_rng(0).standard_normal(clean.shape, "float32")
     for index in range(2):
-        found = blob_prior()._denoiser(index, 0.1).noise(clean + noise, 0)
+        found = blob_prior().denoiser(index, 0.1).noise(clean + noise, 0)
         assert np.linalg.norm(noise - found) < 0.55 * np.linalg.norm(noise)
 
 
 def test_gaussian_precision_is_positive_definite_and_within_its_bound():
-    model = blob_prior()._gaussian
-    precision = model.gradient(np.eye(256, dtype="float32") + model.mean).astype(float)
+    model = blob_prior().gaussian
+    precision = model.precision(np.eye(256, dtype="float32")).astype(float)
     np.testing.assert_allclose(precision, precision.T, atol=1e-4 * abs(precision).max())
     values = np.linalg.eigvalsh(precision)
     assert values[0] > 0 and values[-1] <= model.precision_norm
@@ -85,21 +85,24 @@ def test_gaussian_precision_is_positive_definite_and_within_its_bound():
 
 
 @pytest.mark.parametrize("shape", [(9,), (5, 4), (3, 4, 2)])
-def test_total_variation_gradient_matches_finite_differences(shape):
-    def huber_tv(image):
+@pytest.mark.parametrize("is_mirrored", [False, True])
+def test_total_variation_denoiser_is_the_minimum(shape, is_mirrored):
+    noisy = np.random.default_rng(0).standard_normal(shape)
+
+    def cost(flat):
+        image = flat.reshape(shape)[:: -1 if is_mirrored else 1]
         steps = [
             np.diff(image, axis=a, append=image.take([-1], a))
             for a in range(len(shape))
         ]
-        return scipy.special.huber(0.7, np.linalg.norm(steps, axis=0)).sum() / 0.7
+        variation = np.sqrt(np.square(steps).sum(axis=0) + 1e-12).sum()
+        return np.sum((flat - noisy.ravel()) ** 2) / 2 + 0.3 * variation
 
-    image, step = np.random.default_rng(0).standard_normal((2, *shape))
     grid = Grid(slice(None), shape, tuple(range(len(shape))))
-    gradient = TotalVariation([grid], np.ones(1), np.array([0.7]))(
-        None, image.reshape(1, -1)
-    )[0]
-    slope = (huber_tv(image + 1e-6 * step) - huber_tv(image - 1e-6 * step)) / 2e-6
-    assert gradient[0] @ step.ravel() == pytest.approx(slope, rel=1e-6)
+    ours = Variation(grid, is_mirrored).denoise(noisy.reshape(1, -1), np.r_[0.3], 300)
+    theirs = scipy.optimize.minimize(cost, noisy.ravel())
+    assert cost(ours[0]) <= theirs.fun + 1e-4
+    np.testing.assert_allclose(ours[0], theirs.x, atol=0.05)
 
 
 def test_learning_is_seeded_free_of_units_and_reads_from_disk(store):
@@ -108,9 +111,9 @@ def test_learning_is_seeded_free_of_units_and_reads_from_disk(store):
     second = dd.learn_prior(store("hdf5", images * 2.0**-12 + 1), space=space)
     assert second.scale == first.scale * 2.0**-12
     np.testing.assert_allclose(entries(second.mean), entries(first.mean) * 2.0**-12 + 1)
-    np.testing.assert_array_equal(second._mixtures[1].means, first._mixtures[1].means)
+    np.testing.assert_array_equal(second.mixtures[1].means, first.mixtures[1].means)
     other = dd.learn_prior(images, space=space, seed=1)
-    assert not np.array_equal(other._mixtures[1].means, first._mixtures[1].means)
+    assert not np.array_equal(other.mixtures[1].means, first.mixtures[1].means)
 
 
 def test_prior_survives_files_pickles_and_copies(tmp_path):

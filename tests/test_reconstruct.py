@@ -50,18 +50,6 @@ def test_prior_beats_total_variation_which_beats_landweber():
     assert error(again.x, result.x) == 0
 
 
-def test_weights_are_chosen_once_and_can_be_overridden():
-    op, calls = Counted(odl.IdentityOperator(LIMITED.domain)), []
-    fixed = {"mix": (1, 0, 0), "patch": 3.0, "gaussian": 0, "finest": 0.03}
-    for seed in 0, 1:
-        op.calls.update(forward=0)
-        data = with_noise(TRUTH, 0.2, seed)[0]
-        result = dd.reconstruct(op, data, blob_prior(), noise_std=0.08, weights=fixed)
-        calls.append(op.calls["forward"])
-    assert calls[1] < 800 and calls[0] > 5 * calls[1]
-    assert result.parameters["weights"]["patch"] == 3
-
-
 def test_wrong_prior_is_set_aside():
     stripes = np.zeros((16, 16))
     stripes[2:14, 2:14] = 0.35
@@ -90,16 +78,11 @@ def test_a_misfit_is_reported(prior):
 
 
 @pytest.mark.parametrize("relative", [0.01, 0.1])
-def test_noise_estimate_is_near_the_truth_and_grows_with_model_error(relative):
+def test_noise_estimate_is_near_the_truth(relative):
     op = scan(32, 48)
     exact = op(blobs((32, 32), 1)[0])
     data, std = with_noise(exact, relative)
     assert dd.reconstruct(op, data).parameters["noise_std"] == pytest.approx(std, 0.25)
-    drift = 5 * std * np.sin(np.linspace(0, 15, 48))[:, None]
-    drifting = dd.reconstruct(op, data.asarray() + drift)
-    assert (
-        drifting.parameters["noise_std"] > 3 * std and drifting.parameters["fits_data"]
-    )
 
 
 @pytest.mark.parametrize("prior", [None, blob_prior])

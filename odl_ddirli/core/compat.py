@@ -15,6 +15,7 @@ _CORE = "odl.core" if IS_ODL_1 else "odl"
 LinearSpaceElement: Any = importlib.import_module(
     f"{_CORE}.set.space"
 ).LinearSpaceElement
+Functional: Any = (odl.functionals if IS_ODL_1 else odl.solvers).Functional
 TensorSpace: Any = importlib.import_module(f"{_CORE}.space.base_tensors").TensorSpace
 weightings: Any = importlib.import_module(
     "odl.core.space.weightings.weighting" if IS_ODL_1 else "odl.space.weighting"

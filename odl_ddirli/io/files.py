@@ -74,12 +74,12 @@ def _encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
                 for side in ("domain", "range")
             }
     if isinstance(obj, Prior):
-        _put(obj, ("offset", "scale", "_held_out"), arrays)
-        _put(obj._gaussian, _fields(ImageGaussian), arrays, "gaussian.")
-        for index, mixture in enumerate(obj._mixtures):
+        _put(obj, ("offset", "scale", "held_out"), arrays)
+        _put(obj.gaussian, _fields(ImageGaussian), arrays, "gaussian.")
+        for index, mixture in enumerate(obj.mixtures):
             _put(mixture, _fields(PatchMixture), arrays, f"mixture{index}.")
         space = encode_space(obj.space, "space", arrays)
-        return {"kind": "prior", "space": space, "mixtures": len(obj._mixtures)}
+        return {"kind": "prior", "space": space, "mixtures": len(obj.mixtures)}
     if isinstance(obj, Correction):
         _put(obj, _fields(Correction), arrays)
         return {"kind": "correction"}
@@ -97,7 +97,7 @@ def _decode(header: dict[str, Any], arrays: Arrays) -> Any:
     if header["kind"] == "correction":
         return Correction(*_get(_fields(Correction), arrays))
     if header["kind"] == "prior":
-        offset, scale, held_out = _get(("offset", "scale", "_held_out"), arrays)
+        offset, scale, held_out = _get(("offset", "scale", "held_out"), arrays)
         gaussian = ImageGaussian(*_get(_fields(ImageGaussian), arrays, "gaussian."))
         mixtures = tuple(
             PatchMixture(*_get(_fields(PatchMixture), arrays, f"mixture{index}."))
@@ -138,9 +138,9 @@ def _fields(cls: Any) -> list[str]:
 
 
 def _put(obj: Any, names: Sequence[str], arrays: Arrays, prefix: str = "") -> None:
-    arrays.update({prefix + name.lstrip("_"): getattr(obj, name) for name in names})
+    arrays.update({prefix + name: getattr(obj, name) for name in names})
 
 
 def _get(names: Sequence[str], arrays: Arrays, prefix: str = "") -> list[Any]:
-    values = [arrays[prefix + name.lstrip("_")] for name in names]
+    values = [arrays[prefix + name] for name in names]
     return [value if value.ndim else value.item() for value in values]

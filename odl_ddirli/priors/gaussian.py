@@ -31,9 +31,9 @@ class ImageGaussian:
     correction: np.ndarray
     precision_norm: float
 
-    def gradient(self, rows: np.ndarray) -> np.ndarray:
-        """Return C⁻¹(u − mean) for each row u."""
-        centred = rows - self.mean
+    def precision(self, rows: np.ndarray) -> np.ndarray:
+        """Return C⁻¹ times each row."""
+        centred = rows.astype(np.float32, copy=False)
         gradient = _whiten_twice(centred, self.inverse_deviation, self.inverse_power)
         gradient -= (centred @ self.correction.T) @ self.correction
         return gradient

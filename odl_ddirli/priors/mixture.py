@@ -8,7 +8,8 @@ import numpy as np
 
 _ROUNDS, _SAMPLES_PER_ROUND = 30, 12_000
 # Components this narrow are told apart; narrower ones would only split hairs.
-_RESOLUTION = 0.02
+RESOLUTION = 0.007
+_BLUR = 0.03
 
 
 def monomials(points: np.ndarray) -> np.ndarray:
@@ -47,7 +48,7 @@ def cluster(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndar
     for round_ in range(-5, _ROUNDS):
         # The first rounds are k-means. Then the components sharpen gradually.
         progress = max(0, round_ / _ROUNDS)
-        noise = _RESOLUTION * np.sqrt(1 + 15 * max(0, 1 - 2 * progress) ** 2)
+        noise = np.hypot(RESOLUTION, _BLUR * max(0, 1 - 2 * progress))
         chosen = rng.integers(total, size=_SAMPLES_PER_ROUND)
         features = monomials(points.take(chosen, axis=1))
         shares = log_density_coefficients(weights, means, covariances, noise) @ features
@@ -67,6 +68,6 @@ def cluster(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndar
             # Rounding in the moments can leave a flat component indefinite.
             least = np.linalg.eigvalsh(covariances)[:, 0].clip(max=0)
             covariances -= least[:, None, None] * np.eye(size)
-    coefficients = log_density_coefficients(weights, means, covariances, _RESOLUTION)
+    coefficients = log_density_coefficients(weights, means, covariances, RESOLUTION)
     pieces = np.array_split(points, 1 + total // _SAMPLES_PER_ROUND, axis=1)
     return np.concatenate([(monomials(p).T @ coefficients.T).argmax(1) for p in pieces])

@@ -16,51 +16,75 @@ class PatchGrid:
     """
 
     def __init__(self, grid: Grid, side: int) -> None:
-        self._shape = grid.shape
-        self._slides = [axis in grid.axes for axis in range(len(grid.shape))]
-        self._sides = [
+        self.shape = grid.shape
+        self.slides = [axis in grid.axes for axis in range(len(grid.shape))]
+        self.sides = [
             min(side, n) if slides else n
-            for n, slides in zip(grid.shape, self._slides, strict=True)
+            for n, slides in zip(grid.shape, self.slides, strict=True)
         ]
         per_axis = 8 if len(grid.axes) <= 2 else 4
-        self.region_shape = tuple(per_axis if slides else 1 for slides in self._slides)
-        self.size = math.prod(self._sides)
-        self.image_size = math.prod(grid.shape)
+        self.region_shape = tuple(per_axis if slides else 1 for slides in self.slides)
+        self.size = math.prod(self.sides)
 
     def random_corners(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return (axes, count) positions."""
-        return np.array([rng.integers(n, size=count) for n in self._positions()])
+        return np.array([rng.integers(n, size=count) for n in self.positions()])
 
-    def tiling_corners(self, turn: int) -> np.ndarray:
-        """Return the positions of half-overlapping patches, shifted with ``turn``."""
-        rng = np.random.default_rng(turn)
-        strides = [max(1, side // 2) for side in self._sides]
-        lines = [
-            np.arange(rng.integers(min(stride, n)), n, stride)
-            for n, stride in zip(self._positions(), strides, strict=True)
-        ]
-        return np.reshape(np.meshgrid(*lines, indexing="ij"), (len(lines), -1))
-
-    def _positions(self) -> list[int]:
+    def positions(self) -> list[int]:
         return [
             n + 1 if slides else 1
-            for n, slides in zip(self._shape, self._slides, strict=True)
+            for n, slides in zip(self.shape, self.slides, strict=True)
         ]
 
     def regions(self, corners: np.ndarray) -> np.ndarray:
-        cells = corners.T * self.region_shape // self._positions()
+        cells = corners.T * self.region_shape // self.positions()
         return np.ravel_multi_index(tuple(cells.T), self.region_shape)
 
-    def entries(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each patch's flat indices, and which of them are inside the image."""
+    def entries(self, corners: np.ndarray) -> np.ndarray:
+        """Return each patch's flat indices."""
         count = corners.shape[1]
-        index, inside = np.zeros((count, 1), np.intp), np.ones((count, 1), bool)
-        axes = zip(self._shape, self._sides, self._slides, strict=True)
+        index = np.zeros((count, 1), np.intp)
+        axes = zip(self.shape, self.sides, self.slides, strict=True)
         for corner, (n, side, slides) in zip(corners, axes, strict=True):
             line = corner[:, None] + np.arange(side) - slides * (side // 2)
-            clipped = line.clip(0, n - 1)
-            index = (n * index[:, :, None] + clipped[:, None]).reshape(count, -1)
-            inside = (inside[:, :, None] & (line == clipped)[:, None]).reshape(
-                count, -1
-            )
-        return index, inside
+            index = n * index[:, :, None] + line.clip(0, n - 1)[:, None]
+            index = index.reshape(count, -1)
+        return index
+
+
+class Tiling:
+    """Patches side by side that cover the image once, from a corner at ``shift``."""
+
+    def __init__(self, patches: PatchGrid, shift: np.ndarray) -> None:
+        self._size, self._sides = patches.size, patches.sides
+        self._shape, self._lines, self._inside, cells = patches.shape, [], [], []
+        for axis, (n, side) in enumerate(zip(self._shape, self._sides, strict=True)):
+            before = int(shift[axis]) % side * patches.slides[axis]
+            count = -(-(n + before) // side)
+            self._lines.append((np.arange(count * side) - before).clip(0, n - 1))
+            self._inside.append(slice(before, before + n))
+            corners = (np.arange(count) * side - before + side // 2).clip(0, n)
+            cells.append(corners * patches.region_shape[axis] // (n + 1))
+        self._counts = [len(cell) for cell in cells]
+        #: The region of each patch.
+        self.regions = np.ravel_multi_index(
+            np.ix_(*cells), patches.region_shape
+        ).ravel()
+
+    def cut(self, rows: np.ndarray) -> np.ndarray:
+        """Return the patches of all rows, one image after another."""
+        images, rank = rows.reshape(-1, *self._shape), len(self._shape)
+        for axis, line in enumerate(self._lines):
+            images = images.take(line, axis + 1)
+        split = [
+            n for pair in zip(self._counts, self._sides, strict=True) for n in pair
+        ]
+        order = [0, *range(1, 2 * rank, 2), *range(2, 2 * rank + 1, 2)]
+        return images.reshape(-1, *split).transpose(order).reshape(-1, self._size)
+
+    def join(self, patches: np.ndarray) -> np.ndarray:
+        """Undo `cut`, and return shaped images."""
+        rank = len(self._shape)
+        order = [0, *(a + first for a in range(rank) for first in (1, rank + 1))]
+        tiles = patches.reshape(-1, *self._counts, *self._sides).transpose(order)
+        return tiles.reshape(-1, *map(len, self._lines))[:, *self._inside]

@@ -1,6 +1,7 @@
 """A Gaussian mixture for image patches, and the denoiser that it defines."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -9,16 +10,24 @@ import scipy.ndimage
 import scipy.sparse
 
 from odl_ddirli.core.layout import Grid
-from odl_ddirli.priors.mixture import cluster, log_density_coefficients, monomials
-from odl_ddirli.priors.patch_grid import PatchGrid
+from odl_ddirli.core.pool import share
+from odl_ddirli.core.threads import thread_count
+from odl_ddirli.priors.mixture import (
+    RESOLUTION,
+    cluster,
+    log_density_coefficients,
+    monomials,
+)
+from odl_ddirli.priors.patch_grid import PatchGrid, Tiling
 
 _COMPONENTS, _TRAINING_PATCHES, _DRAW = 128, 200_000, 10_000
 # Principal directions in which a patch is modelled, and its component chosen.
 _MODELLED, _DECIDING = 64, 20
 # A component below this share of the likeliest one's is left out.
 _CUT = 0.1
+_TAPER = 0.75
 # Patches scored at a time, so that the work stays in the cache, and held at a time.
-_BLOCK, _MAX_ENTRIES = 2048, 2**21
+_BLOCK, _TASK = 512, 4608
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,33 +52,43 @@ class Denoiser:
 
     def __init__(self, mixture: PatchMixture, grid: Grid, level: float) -> None:
         self._mixture, self._patches = mixture, PatchGrid(grid, mixture.side)
+        self._window = _window(self._patches)
         lead = slice(_DECIDING)
         self._coefficients = log_density_coefficients(
             mixture.weights,
             mixture.means[:, lead],
             mixture.covariances[:, lead, lead],
-            level,
+            max(level, RESOLUTION),
         )
         blurred = mixture.covariances + level**2 * np.eye(mixture.basis.shape[1])
         self._filters = (level**2 * np.linalg.inv(blurred)).astype(np.float32)
         self._tail_filters = level**2 / (mixture.tails + level**2)
 
     def noise(self, rows: np.ndarray, turn: int) -> np.ndarray:
-        """Return the noise in each row, averaged over the patches of one tiling."""
-        size = self._patches.image_size
-        corners = self._patches.tiling_corners(turn)
-        total, cover = np.zeros((len(rows), size + 1)), np.zeros(size + 1)
-        entries = len(rows) * corners.shape[1] * self._patches.size
-        for part in np.array_split(corners, 1 + entries // _MAX_ENTRIES, axis=1):
-            index, inside = self._patches.entries(part)
-            patches = rows.take(index, axis=1).reshape(-1, self._patches.size)
-            regions = np.tile(self._patches.regions(part), len(rows))
-            noise = self._patch_noise(patches, regions).reshape(len(rows), -1)
-            target = np.where(inside, index, size).ravel()
-            cover += np.bincount(target, minlength=size + 1)
-            for row_total, row_noise in zip(total, noise, strict=True):
-                row_total += np.bincount(target, row_noise, size + 1)
-        return (total / np.maximum(cover, 1))[:, :size]
+        """Return the noise in each row, averaged over half-overlapping patches."""
+        sides = np.array(self._patches.sides)
+        shift = np.random.default_rng(turn).integers(sides)
+        halves = [
+            (0, side // 2) if slides and side > 1 else (0,)
+            for side, slides in zip(sides, self._patches.slides, strict=True)
+        ]
+        tilings = [Tiling(self._patches, shift + h) for h in itertools.product(*halves)]
+        patches = np.concatenate([tiling.cut(rows) for tiling in tilings])
+        regions = [np.tile(tiling.regions, len(rows)) for tiling in tilings]
+        ends, places = np.cumsum(list(map(len, regions))), np.concatenate(regions)
+        blocks = iter(range(0, len(patches), _TASK))
+
+        def work(worker: int) -> None:
+            for start in blocks:
+                block = slice(start, start + _TASK)
+                patches[block] = self._patch_noise(patches[block], places[block])
+
+        share(work, min(thread_count(), 1 + len(patches) // _TASK))
+        patches *= self._window
+        total = np.zeros((len(rows), *self._patches.shape), np.float32)
+        for tiling, noise in zip(tilings, np.split(patches, ends[:-1]), strict=True):
+            total += tiling.join(noise)
+        return total.reshape(len(rows), -1) / np.float32(len(tilings))
 
     def _patch_noise(self, patches: np.ndarray, regions: np.ndarray) -> np.ndarray:
         mixture = self._mixture
@@ -106,11 +125,21 @@ class Denoiser:
             places.append(kept + start * count)
             logs.append(score.ravel()[kept] - best.ravel()[kept // count])
         patch, component = np.divmod(np.concatenate(places), count)
-        share = np.maximum(np.exp(np.concatenate(logs)) - _CUT, 0)
-        share /= np.bincount(patch, share)[patch]
+        parts = np.maximum(np.exp(np.concatenate(logs)) - _CUT, 0)
+        parts /= np.bincount(patch, parts)[patch]
         ends = np.searchsorted(patch, np.arange(len(coordinates) + 1))
         shape = len(coordinates), count
-        return scipy.sparse.csr_array((share, component, ends), shape).tocsc()
+        return scipy.sparse.csr_array((parts, component, ends), shape).tocsc()
+
+
+def _window(patches: PatchGrid) -> np.ndarray:
+    """Favour a patch's middle, which it knows best. Half-shifted copies average 1."""
+    window = np.ones(1)
+    for side, slides in zip(patches.sides, patches.slides, strict=True):
+        depth = _TAPER * (slides and side % 2 == 0)
+        line = 1 - depth * np.cos(2 * np.pi * (np.arange(side) + 0.5) / side)
+        window = np.outer(window, line).ravel()
+    return window.astype(np.float32)
 
 
 def fit_patches(
@@ -122,7 +151,7 @@ def fit_patches(
     def draw() -> tuple[np.ndarray, np.ndarray]:
         corners = patch_grid.random_corners(_DRAW, rng)
         images = rng.integers(len(rows), size=(_DRAW, 1))
-        return rows[images, patch_grid.entries(corners)[0]], patch_grid.regions(corners)
+        return rows[images, patch_grid.entries(corners)], patch_grid.regions(corners)
 
     sample = draw()[0].astype(float)
     basis = np.linalg.eigh(sample.T @ sample)[1][:, ::-1][:, :_MODELLED]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ MIN_IMAGES = 10
 # Small, medium and large patches, by the number of dimensions.
 _PATCH_SIDES = {1: (8, 16, 32), 2: (4, 8, 16), 3: (3, 4, 6)}
 _MAX_IMAGES, _MAX_ENTRIES = 10_000, 2**25
+_KEPT_DENOISERS, _TRIAL_PIXELS = 32, 2**17
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,27 +36,47 @@ class Prior:
     offset: float
     scale: float
     # These are in units in which the images run from 0 to 1.
-    _gaussian: ImageGaussian
-    _mixtures: tuple[PatchMixture, ...]
-    _held_out: np.ndarray
+    gaussian: ImageGaussian
+    mixtures: tuple[PatchMixture, ...]
+    held_out: np.ndarray
 
     @property
     def mean(self) -> Any:
         """The mean training image, as an element of ``space``."""
-        return Layout(self.space).element(self._in_units(self._gaussian.mean))
+        return Layout(self.space).element(self.in_units(self.gaussian.mean))
 
-    def _in_units(self, rows: np.ndarray) -> np.ndarray:
+    def in_units(self, rows: np.ndarray) -> np.ndarray:
         return self.offset + self.scale * rows.astype(float)
 
-    def _denoiser(self, index: int, level: float) -> Denoiser:
-        if (index, level) not in self._denoisers:
-            grid = _grid_of(Layout(self.space))
-            self._denoisers[index, level] = Denoiser(self._mixtures[index], grid, level)
-        return self._denoisers[index, level]
+    @functools.cached_property
+    def denoiser(self) -> Callable[[int, float], Denoiser]:
+        """Gives the denoiser of one of the mixtures at a level."""
+        grid, mixtures = _grid_of(Layout(self.space)), self.mixtures
+        return functools.lru_cache(_KEPT_DENOISERS)(
+            lambda index, level: Denoiser(mixtures[index], grid, level)
+        )
 
     @functools.cached_property
-    def _denoisers(self) -> dict[tuple[int, float], Denoiser]:
-        return {}
+    def mix(self) -> tuple[float, ...]:
+        """The shares of the patch sizes that suit the held-out images.
+
+        Larger patches carry an image further into what the data do not show, so the
+        small ones are taken only if they denoise clearly better, and the large ones
+        join in unless they denoise clearly worse.
+        """
+        clean = self.held_out[: max(1, _TRIAL_PIXELS // self.held_out.shape[1])]
+        noise = np.random.default_rng(0).standard_normal(clean.shape, np.float32)
+
+        def error(index: int, level: float) -> float:
+            found = self.denoiser(index, level).noise(clean + level * noise, 0)
+            return float(np.linalg.norm(found - level * noise))
+
+        small, medium, large = (
+            np.sqrt(error(index, 0.08) * error(index, 0.02)) for index in range(3)
+        )
+        if small < 0.9 * medium:
+            return 1.0, 0.0, 0.0
+        return (0.0, 0.5, 0.5) if large < 1.1 * medium else (0.0, 1.0, 0.0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Prior, tuple(getattr(self, f.name) for f in dataclasses.fields(self))

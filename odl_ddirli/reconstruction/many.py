@@ -16,7 +16,9 @@ from odl_ddirli.core.progress import showing, stage
 from odl_ddirli.core.stack import Stack
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction.output import Output
-from odl_ddirli.reconstruction.plan import Plan, Request, needs_attention
+from odl_ddirli.reconstruction.problem import Problem as Plan
+from odl_ddirli.reconstruction.problem import Request
+from odl_ddirli.reconstruction.report import needs_attention
 from odl_ddirli.reconstruction.workers import (
     Batch,
     check_executor,
@@ -80,12 +82,12 @@ def reconstruct_many(
     check_executor(executor)
     if journal is not None and out is None:
         raise ValueError("`journal` records what is in `out`; give `out` too")
-    request = Request(op, prior, learned, noise_std, bounds, x0, weights)
+    request = Request(op, prior, learned, noise_std, bounds, x0, weights, True)
     plan = Plan(request)
-    slices = Stack(stack, plan.runs.range, "stack")
+    slices = Stack(stack, plan.range, "stack")
     output = None
     if out is not None:
-        output = Output(out, journal, len(slices), plan.runs.domain, stack)
+        output = Output(out, journal, len(slices), plan.domain, stack)
     if progress is None:
         progress = importlib.util.find_spec("tqdm") is not None
 
@@ -93,10 +95,6 @@ def reconstruct_many(
         ledger = _Ledger(plan, slices, output, advance)
         batches = ledger.unfinished()
         if first := next(batches, None):
-            # A middle slice is more typical of a volume than its first.
-            # If it is a bad one, it is reported with its batch.
-            with contextlib.suppress(Exception):
-                plan.prepare(ledger.typical(first[1]))
             batches = itertools.chain([first], batches)
             solving = solve_batches(executor, request, plan, batches)
             with contextlib.closing(solving):
@@ -146,7 +144,7 @@ class _Ledger:
             data, verdicts = self._read(start)
             inputs, known = "", None
             if self._output is not None:
-                inputs = digest(self._plan.fingerprint, data, verdicts)
+                inputs = digest(self._plan.weights, data, verdicts)
                 known = self._output.finished(start, len(verdicts), inputs)
             if known is not None:
                 self._file(start, known)
@@ -162,14 +160,16 @@ class _Ledger:
         remaining = iter(solved)
         results = [verdict or next(remaining) for verdict in verdicts]
         if self._output is None:
-            element = self._plan.runs.domain.element
+            element = self._plan.domain.element
             results = [
                 r if r.x is None else dataclasses.replace(r, x=element(r.x))
                 for r in results
             ]
         else:
             self._output.write(start, [result.x for result in results])
-            results = [dataclasses.replace(result, x=None) for result in results]
+            results = [
+                dataclasses.replace(result, x=None, maps={}) for result in results
+            ]
             # A failure while solving may be passing, so the next run tries again.
             if all(result.x is not None for result in solved):
                 self._output.record(start, inputs, results)

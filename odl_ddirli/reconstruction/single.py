@@ -2,67 +2,106 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-from odl_ddirli.priors.prior import Prior
-from odl_ddirli.reconstruction.plan import Plan, Request, needs_attention
+import numpy as np
+import odl
+
+from odl_ddirli.core.aliases import Bounds, ElementLike, Hook
+from odl_ddirli.core.checks import optional_function
+from odl_ddirli.core.progress import logger, showing
+from odl_ddirli.noise.model import usable
+from odl_ddirli.reconstruction.pipeline import solve
+from odl_ddirli.reconstruction.problem import AnyPrior, Problem, Request
+from odl_ddirli.reconstruction.report import needs_attention
+from odl_ddirli.solvers.observers import on_copies
 from odl_ddirli.solvers.result import Result, SolverWarning
 
 
 def reconstruct(
-    op: Any,
-    rhs: Any,
-    prior: Prior | None = None,
+    op: odl.Operator,
+    rhs: ElementLike,
+    prior: AnyPrior | None = None,
     *,
-    learned: Any = None,
-    noise_std: float | None = None,
-    bounds: Any = None,
-    x0: Any = None,
-    weights: dict[str, Any] | None = None,
+    learned: odl.Operator | None = None,
+    noise_std: ElementLike | None = None,
+    bounds: Bounds | None = None,
+    x0: ElementLike | None = None,
+    weights: Mapping[str, float | Sequence[float]] | None = None,
+    screen: bool = True,
+    callback: Hook | None = None,
+    progress: bool | None = None,
 ) -> Result:
-    """Solve ``op(x) = rhs`` as well as the training images allow, with no tuning.
+    """Solve ``op(x) = rhs`` as well as the prior allows, with no tuning.
 
     Parameters
     ----------
     op : odl.Operator
         Any operator with a derivative. Ray transforms in it are precomputed.
     rhs : element of ``op.range`` or array
-        The data.
-    prior : Prior, optional
-        From `learn_prior`. Without one, total variation regularizes.
+        The data. The masked samples of a masked array are left out.
+    prior : Prior, callable or ODL functional, optional
+        What is known about the image. A `Prior` comes from `learn_prior`. A function
+        ``denoise(image, level)`` is given an array, and returns it with white noise
+        of the deviation ``level`` removed. A functional needs a ``proximal``; its
+        weight is chosen from the noise. By default, total variation.
     learned : odl.Operator, optional
         An operator as for `ddirli`, which then provides the start. That settles
         what the data leave open in a nonlinear problem, such as Schlieren's sign.
-    noise_std : float, optional
-        The standard deviation of one sample of ``rhs``. Leave it out for measured
-        data: the estimate allows for model error too.
+    noise_std : float or array, optional
+        The standard deviation of the samples of ``rhs``, broadcast to its shape;
+        ``inf`` leaves a sample out. By default it is estimated from the data, also
+        where it grows with the signal, with an allowance for model error.
     bounds : (low, high), optional
         Numbers, arrays or None. ``(0, None)`` helps a lot where it is true.
     x0 : element or array, optional
         The start, which is not changed. By default the prior's mean, or zero.
     weights : dict, optional
-        Any of the entries of ``result.parameters["weights"]``. Those given are not
-        searched for.
+        Any of the entries of ``result.parameters["weights"]``, to override them.
+    screen : bool
+        Whether to look for bad samples, and to leave them out or correct them.
+    callback : callable, optional
+        Is called with a copy of the image after each step. It ends the run by
+        returning ``True`` or by raising ``StopIteration``.
+    progress : bool, optional
+        Whether to show progress bars. By default they appear on a terminal or in a
+        notebook, once the call has taken two seconds.
 
     Returns
     -------
     Result
-        Its ``parameters`` record the ``noise_std`` and ``weights`` used, whether the
-        result ``fits_data``, and the ``prior_trust`` and ``prior_gain``.
+        Its ``message`` says what was found. Its ``parameters`` record the
+        ``noise_std`` and ``weights`` used, whether the result ``fits_data``, the
+        ``model_error``, and the ``prior_trust`` and ``prior_gain``.
 
     Warns
     -----
     SolverWarning
-        If the data are not fitted to the noise level, or the prior is set aside.
+        If the data are not fitted, with the cause where the data show it; or if the
+        prior is set aside.
 
-    Notes
-    -----
-    The first call for a prior, an operator and a noise level chooses the weights, by
-    reconstructing simulated data of held-out training images. It takes about as long
-    as twenty later calls, which reuse the choice.
+    Examples
+    --------
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+    >>> op = dd.ray_transform(space, np.arange(48) * np.pi / 48)
+    >>> truth = odl.phantom.cuboid(space)
+    >>> rhs = op(truth) + odl.phantom.white_noise(op.range, stddev=0.02, seed=0)
+    >>> result = dd.reconstruct(op, rhs, bounds=(0, None))
+    >>> result.message
+    'The data are fitted to the noise level.'
+    >>> bool((result.x - truth).norm() < 0.05 * truth.norm())
+    True
     """
-    plan = Plan(Request(op, prior, learned, noise_std, bounds, x0, weights))
-    (result,) = plan.solve(plan.runs.range.row(rhs, "rhs")[None])
+    optional_function(callback, "callback")
+    with showing(progress):
+        request = Request(op, prior, learned, noise_std, bounds, x0, weights, screen)
+        problem = Problem(request)
+        data, mask = problem.range.masked_row(rhs, "rhs", finite=False)
+        used = usable(data, mask, problem.deviations, "rhs")
+        used = np.ones(data.shape, bool) if used is None else used
+        watching = [] if callback is None else [on_copies(callback)]
+        (result,) = solve(problem, data[None], used[None], watching)
+    logger.info("%s", result.message)
     if needs_attention(result):
         warnings.warn(result.message, SolverWarning, stacklevel=2)
-    return dataclasses.replace(result, x=plan.runs.domain.element(result.x))
+    return dataclasses.replace(result, x=problem.domain.element(result.x))

@@ -14,7 +14,9 @@ import numpy as np
 
 from odl_ddirli.core.extras import import_extra
 from odl_ddirli.core.threads import limit_threads, thread_count
-from odl_ddirli.reconstruction.plan import Plan, Request
+from odl_ddirli.reconstruction.pipeline import solve
+from odl_ddirli.reconstruction.problem import Problem as Plan
+from odl_ddirli.reconstruction.problem import Request
 from odl_ddirli.solvers.result import Result, StopReason
 from odl_ddirli.tomo import portable
 
@@ -34,7 +36,7 @@ def _solve(plan: Plan, data: np.ndarray, threads: int) -> list[Result]:
     """Solve a batch. If that raises, find the slices to blame and keep the others."""
     try:
         with limit_threads(threads):
-            return plan.solve(data)
+            return solve(plan, data, np.ones(data.shape, bool))
     except Exception as error:
         if len(data) == 1:
             return [failure(f"{type(error).__name__}: {error}")]
@@ -49,9 +51,8 @@ def _solve_remotely(
         if token not in _plans:
             if parcel is None:
                 return None
-            request, chosen = pickle.loads(parcel)
+            request = pickle.loads(parcel)
             _plans[token] = Plan(request)
-            _plans[token].chosen.update(chosen)
             for old in list(_plans)[:-_KEPT_PLANS]:
                 del _plans[old]
         plan = _plans[token]
@@ -66,7 +67,7 @@ def _pack(request: Request, plan: Plan, dumps: Any) -> bytes:
     learned = None if request.learned is None else portable(request.learned)
     request = dataclasses.replace(request, op=portable(request.op), learned=learned)
     try:
-        return dumps((request, plan.chosen))
+        return dumps(request)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise TypeError(
             f"`op` or `learned` cannot be sent to other processes ({error}); define "
@@ -148,7 +149,7 @@ def solve_batches(
     executor: Any, request: Request, plan: Plan, batches: Iterator[Batch]
 ) -> Generator[tuple[int, list[Result]], None, None]:
     """Yield each batch's key and results as it finishes, with few under way at once."""
-    if executor is None and not (plan.runs.is_thread_safe and thread_count() > 1):
+    if executor is None and not (plan.is_thread_safe and thread_count() > 1):
         for key, data in batches:
             yield key, _solve(plan, data, thread_count())
         return

@@ -136,7 +136,7 @@ class Descent:
             memory["velocity"] = np.zeros_like(state.x)
             memory["residual_change"] = np.zeros_like(state.residual)
         run = np.maximum(memory["run"] - 1, 0)
-        factor = np.minimum(run / (run + 3), self._momentum)
+        factor = run / (run + 3)
         memory["speed"] = 1 + factor * memory["speed"]
         column = factor.astype(state.x.dtype)[:, None]
         np.multiply(memory["velocity"], column, out=point)
@@ -159,9 +159,7 @@ class Descent:
         np.subtract(self._new_residual, state.residual, out=memory["residual_change"])
         np.subtract(self._ahead, self._candidate, out=self._direction)
         is_downhill = state.domain.inner(self._direction, memory["velocity"]) <= 0
-        memory["run"] = (memory["run"] + 1) * (
-            is_downhill | (self._momentum is not True)
-        )
+        memory["run"] = (memory["run"] + 1) * is_downhill
         state.time = state.time + memory["speed"]
 
 

@@ -51,6 +51,13 @@ def in_place(
     return observe
 
 
+def on_copies(callback: Hook) -> Observer:
+    def observe(state: State) -> None:
+        state.stop_requested = asks_to_stop(callback, state.iterate)
+
+    return observe
+
+
 def progress(advance: Advance) -> Observer:
     return lambda state: advance(1, f"residual={state.discrepancy[0]:.4g}")
 

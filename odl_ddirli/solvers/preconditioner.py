@@ -59,6 +59,8 @@ class Filter:
         The top of the spectrum, in units of ``diagonal``; set if ``helps``.
     helps : bool
         Whether the filter evens out the operator's spectrum. If not, it is not used.
+    share_seen : float
+        About the share of an image's dimensions that the operator sees well.
     is_complete : bool
         Whether the operator sees all directions and all places about alike.
     """
@@ -68,6 +70,7 @@ class Filter:
         response = probe if is_quick else _normal(model, probe)
         self.diagonal = float(probe @ response) / probe.size
         self.helps = self.is_complete = False
+        self.share_seen = plain = _alignment(probe, response)
         self._grid = grid = model.domain.grids[0]
         if len(model.domain.grids) > 1 or not 0 < self.diagonal < np.inf:
             return
@@ -94,15 +97,13 @@ class Filter:
             return
 
         evened = self._convolve(response[None], 1 / self._spectrum)[0]
-        plain, filtered = _alignment(probe, response), _alignment(probe, evened)
+        filtered = _alignment(probe, evened)
+        self.share_seen = max(plain, filtered)
         self.helps = filtered > 1.05 * plain
-        kept = profile / (profile + _FLOOR)
-        promised = _alignment(np.ones(kept.shape), kept)
         band = (_BAND[0] < radii) & (radii < _BAND[1])
         gaps = np.count_nonzero((spectrum < 0.25 * profile)[band])
-        self.is_complete = bool(
-            max(plain, filtered) > 0.85 * promised > 0 and gaps < 0.02 * band.sum()
-        )
+        is_even = self.helps or plain > 0.9
+        self.is_complete = bool(is_even and gaps < 0.02 * band.sum())
 
     def _spectrum_of(self, model: Model, grid: Grid) -> np.ndarray:
         impulse = np.zeros(grid.shape)

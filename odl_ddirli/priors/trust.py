@@ -26,12 +26,14 @@ def _oddness(prior: Prior, rows: np.ndarray) -> np.ndarray:
     """Return the squared Mahalanobis distance, and the noise that denoisers find."""
 
     def noise(patches: int, level: float) -> np.ndarray:
-        return (prior._denoiser(patches, level).noise(rows, 0) ** 2).sum(axis=1)
+        return (prior.denoiser(patches, level).noise(rows, 0) ** 2).sum(axis=1)
 
-    gaussian = prior._gaussian
-    whole = ((rows - gaussian.mean) * gaussian.gradient(rows)).sum(axis=1)
+    gaussian = prior.gaussian
+    whole = ((rows - gaussian.mean) * gaussian.precision(rows - gaussian.mean)).sum(
+        axis=1
+    )
     # The floor keeps blank images from being judged by their rounding.
-    floor = 0.05 * (prior._held_out**2).sum(axis=1).mean() + _TINY
+    floor = 0.05 * (prior.held_out**2).sum(axis=1).mean() + _TINY
     energy = np.maximum((rows**2).sum(axis=1), floor)
     fine = noise(_SMALL, 0.1) / energy
     return np.array([whole, fine, noise(_MEDIUM, 0.1), noise(_MEDIUM, 0.25)])
@@ -42,11 +44,11 @@ def trust_in(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return for each row the trust, 0 to 1, in the whole prior and in its Gaussian."""
     rows = ((images / gain[:, None] - prior.offset) / prior.scale).astype(np.float32)
-    usual = _oddness(prior, prior._held_out).max(axis=1, keepdims=True)
+    usual = _oddness(prior, prior.held_out).max(axis=1, keepdims=True)
     whole, fine, *medium = _oddness(prior, rows) / np.maximum(usual, _TINY)
     # A faint object is odd by no absolute measure. But a prior that cannot explain it
     # leaves a smear, which is both fainter than usual and rough for its size.
-    faintness = 1 - brightness(rows) / (np.median(brightness(prior._held_out)) + _TINY)
+    faintness = 1 - brightness(rows) / (np.median(brightness(prior.held_out)) + _TINY)
     signs = [
         (np.mean(medium, axis=0), _ODD_PATCHES),
         (whole, _ODD_WHOLE),

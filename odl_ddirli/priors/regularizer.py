@@ -1,0 +1,120 @@
+"""What `reconstruct` needs of a prior of any kind."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from odl_ddirli.core.checks import non_negative, positive
+from odl_ddirli.solvers.implicit import Pace, Quadratic, Round
+
+# With a weaker pull, a few steps of conjugate gradients would fall too far short.
+LEAST_PULL = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Weights:
+    """All are free of units. Those that are None are left to the regularizer."""
+
+    patch: float = 0.8
+    mix: tuple[float, ...] | None = None
+    gaussian: float = 0.0
+    momentum: float = 0.97
+    finest: float = 0.02
+    tv: float | None = None
+
+    @classmethod
+    def given(cls, weights: Any) -> "Weights":
+        """Check a user's ``weights``."""
+        if weights is None:
+            return cls()
+        known = [field.name for field in dataclasses.fields(cls)]
+        if not isinstance(weights, Mapping) or not set(weights) <= set(known):
+            raise ValueError(
+                f"`weights` must be a dict with keys from {known}, got {weights!r}"
+            )
+        checked: dict[str, Any] = {}
+        for name, value in weights.items():
+            label = f"weights['{name}']"
+            if name != "mix":
+                check = positive if name in ("finest", "tv") else non_negative
+                checked[name] = check(value, label)
+            elif isinstance(value, Collection) and len(value) == 3 and any(value):
+                checked[name] = tuple(non_negative(share, label) for share in value)
+            else:
+                raise ValueError(
+                    f"`{label}` must be the shares of small, medium and large patches, "
+                    f"such as (0.5, 0.5, 0), got {value!r}"
+                )
+        if checked.get("momentum", 0) >= 1:
+            raise ValueError("`weights['momentum']` must be below 1; try 0.97")
+        return cls(**checked)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return all keys, as `given` takes them; unused ones at usual values."""
+        unused = {"mix": list(self.mix or (0.0, 1.0, 0.0)), "tv": self.tv or 0.2}
+        return dataclasses.asdict(self) | unused
+
+
+class Setting(NamedTuple):
+    """What a regularizer is told about a batch of problems."""
+
+    #: A rough solution for each row.
+    start: np.ndarray
+    #: The deviation that the data would leave a pixel if all others were known.
+    pixel_noise: np.ndarray
+    #: Whether the data show all of the image, so that few rounds do.
+    is_complete: bool
+    #: About the share of an image's dimensions that the data show.
+    share_seen: float
+
+    @property
+    def rounds(self) -> int:
+        return 18 if self.is_complete else 48
+
+    @property
+    def pace(self) -> Pace:
+        return Pace(2, 1.0) if self.is_complete else Pace(4, 1.5)
+
+    def spread(self) -> np.ndarray:
+        """Return about the range of each image's values."""
+        sample = self.start[:, :: 1 + 2 * (self.start.shape[1] // 2**17)]
+        low, high = np.quantile(sample, [0.02, 0.995], axis=1)
+        spread = np.maximum(high - low, 0.3 * np.ptp(sample, axis=1))
+        return np.maximum(spread, 1e-3 * self.pixel_noise)
+
+    def levels(self, spread: np.ndarray, finest: float) -> np.ndarray:
+        """Return each round's level of denoising for each row, over its ``spread``.
+
+        The level falls to ``finest``, and on to the noise if that is finer still.
+        """
+        falling = round(2 / 3 * self.rounds)
+        coarsest = 0.12 if self.is_complete else 0.25
+        fall = np.geomspace(max(coarsest, finest), finest, falling)
+        last = np.minimum(finest, 6 * self.pixel_noise / spread)
+        share = np.minimum(np.linspace(0, 3, self.rounds - falling + 1)[1:], 1)
+        rest = finest * (last / finest) ** share[:, None]
+        return np.vstack([fall[:, None] * np.ones(len(spread)), rest])
+
+
+class Regularizer:
+    """Serves one run on a batch of rows, and then says which ``weights`` it used."""
+
+    def __init__(self, weights: Weights) -> None:
+        self.weights = weights
+
+    def mean(self) -> np.ndarray | None:
+        """Return the rows to expect before the data are seen; None for zero."""
+        return None
+
+    def gaussian(self, pixel_noise: np.ndarray) -> tuple[Quadratic, np.ndarray] | None:
+        """Return a Gaussian for the start, and its typical pull; None if unknown."""
+        return None
+
+    def extra(self, setting: Setting) -> Quadratic | None:
+        """Return a penalty that joins the data term in all rounds."""
+        return None
+
+    def rounds(self, setting: Setting) -> list[Round]:
+        raise NotImplementedError

@@ -1,0 +1,105 @@
+"""Total variation, which chooses its own weight."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from odl_ddirli.core.layout import Grid, Layout
+from odl_ddirli.core.pool import share
+from odl_ddirli.core.threads import thread_count
+from odl_ddirli.priors.regularizer import LEAST_PULL, Regularizer, Setting, Weights
+from odl_ddirli.solvers.implicit import Round
+
+# The weight for denoising. Where the data show less, less of their noise reaches the
+# image, and the weight falls with the square root of the share that they show.
+_FULL_WEIGHT = 0.5
+# How far the denoiser flattens in the first and last round, over the image's range.
+_LEVELS = 0.04, 0.012
+_DUAL_STEPS = 5
+# Pixels below which a second thread does not repay waking it.
+_THREADED = 2**16
+
+
+class Variation:
+    """The proximal map of total variation, for the images on one grid.
+
+    Differences run forward, or if ``is_mirrored`` backward along the first axis.
+    """
+
+    def __init__(self, grid: Grid, is_mirrored: bool = False) -> None:
+        self._grid = grid
+        befores = [(slice(None),) * (axis + 1) for axis in grid.axes]
+        self._pairs = [((*b, slice(None, -1)), (*b, slice(1, None))) for b in befores]
+        if is_mirrored:
+            self._pairs[0] = self._pairs[0][::-1]
+        self._dual: np.ndarray | None = None
+
+    def _plus_divergence(self, images: np.ndarray, field: np.ndarray) -> np.ndarray:
+        total = images.copy()
+        for part, (here, there) in zip(field, self._pairs, strict=True):
+            total += part
+            total[there] -= part[here]
+        return total
+
+    def denoise(self, rows: np.ndarray, weight: np.ndarray, steps: int) -> np.ndarray:
+        """Approach ``argmin ½‖z − rows‖² + weight·TV(z)``, from the last call's dual.
+
+        This is Beck and Teboulle's fast gradient projection. In units of the weight,
+        squares neither overflow nor vanish.
+        """
+        unit = weight.astype(rows.dtype)[:, None]
+        images = (rows[:, self._grid.entries] / unit).reshape(-1, *self._grid.shape)
+        new = np.zeros((len(self._pairs), *images.shape), images.dtype)
+        dual = new.copy() if self._dual is None else self._dual
+        ahead = dual.copy()
+        for step in range(steps):
+            scaled = self._plus_divergence(images, ahead)
+            scaled *= 1 / (4 * len(self._pairs))
+            for slope, (here, there) in zip(new, self._pairs, strict=True):
+                np.subtract(scaled[there], scaled[here], out=slope[here])
+            new += ahead
+            size = np.einsum("i...,i...->...", new, new)
+            new /= np.sqrt(np.maximum(size, 1, out=size), out=size)
+            np.subtract(new, dual, out=ahead)
+            ahead *= step / (step + 3)
+            ahead += new
+            dual, new = new, dual
+        self._dual = dual
+        return self._plus_divergence(images, dual).reshape(len(rows), -1) * unit
+
+
+class TotalVariation(Regularizer):
+    """``weight · TV``, with the weight in deviations of the back-projected noise.
+
+    One-sided differences favour one diagonal, so two mirrored maps are averaged.
+    """
+
+    def __init__(self, layout: Layout, weights: Weights) -> None:
+        super().__init__(weights)
+        self._sides = [
+            [Variation(grid, is_mirrored) for grid in layout.grids]
+            for is_mirrored in (False, True)
+        ]
+
+    def rounds(self, setting: Setting) -> list[Round]:
+        weight = self.weights.tv or _FULL_WEIGHT * math.sqrt(setting.share_seen or 1)
+        self.weights = dataclasses.replace(self.weights, tv=weight)
+        force = weight * setting.pixel_noise
+        levels = np.geomspace(*_LEVELS, setting.rounds)[:, None] * setting.spread()
+        return [
+            Round(pull, functools.partial(self._denoise, force / pull))
+            for pull in np.maximum(force / levels, LEAST_PULL)
+        ]
+
+    def _denoise(self, weight: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        halves, waiting = [rows, rows], enumerate(self._sides)
+
+        def work(worker: int) -> None:
+            for side, parts in waiting:
+                pieces = [part.denoise(rows, weight, _DUAL_STEPS) for part in parts]
+                halves[side] = np.concatenate(pieces, axis=1)
+
+        share(work, min(thread_count(), 1 + (rows.size > _THREADED)))
+        return (halves[0] + halves[1]) / 2

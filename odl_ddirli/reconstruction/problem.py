@@ -1,0 +1,194 @@
+"""The checked arguments of a reconstruction, and what is known of its operator."""
+
+import dataclasses
+import functools
+import math
+import weakref
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import odl
+
+from odl_ddirli.core.aliases import Bounds, ElementLike
+from odl_ddirli.core.compat import Functional
+from odl_ddirli.core.layout import Layout
+from odl_ddirli.core.model import (
+    Model,
+    RescaledAdjoint,
+    adjoint_factor,
+    true_adjoint_model,
+)
+from odl_ddirli.core.progress import stage
+from odl_ddirli.core.threads import serial_blas
+from odl_ddirli.noise.model import Noise, given_deviations, white_noise
+from odl_ddirli.priors.denoisers import Denoise
+from odl_ddirli.priors.prior import Prior
+from odl_ddirli.priors.regularizer import Weights
+from odl_ddirli.solvers.constraint import Constraint
+from odl_ddirli.solvers.implicit import DataTerm
+from odl_ddirli.solvers.learned import learned_damping
+from odl_ddirli.solvers.preconditioner import Filter
+from odl_ddirli.solvers.state import State
+from odl_ddirli.tomo import precompute
+
+AnyPrior: TypeAlias = Prior | Denoise | Functional
+
+# It forgets an entry when the user lets go of its key.
+_fast_operators: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The arguments of `reconstruct` that say what is to be solved, but the data."""
+
+    op: odl.Operator
+    prior: AnyPrior | None
+    learned: odl.Operator | None
+    noise_std: ElementLike | None
+    bounds: Bounds | None
+    x0: ElementLike | None
+    weights: Mapping[str, Any] | None
+    screen: bool
+
+
+class Problem:
+    """All that the slices of one request share. Threads may share it too.
+
+    A nonlinear operator must be given one row at a time.
+    """
+
+    def __init__(self, request: Request) -> None:
+        self.weights = Weights.given(request.weights)
+        if request.screen not in (True, False):
+            raise TypeError(f"`screen` must be True or False, got {request.screen!r}")
+        self.op, self.learned = _fast(request.op), request.learned
+        self.screen = request.screen
+        model = true_adjoint_model(self.op)
+        self.domain, self.range = model.domain, model.range
+        self.is_linear, self.is_thread_safe = model.is_linear, model.is_thread_safe
+        self.domain.diagonal_weights("op.domain")
+        self.range.diagonal_weights("op.range")
+        self.prior = _checked_prior(request.prior, self.domain)
+        self.constraint = Constraint(self.domain, bounds=request.bounds)
+        self.x0 = None if request.x0 is None else self.domain.row(request.x0, "x0")
+        self.deviations = None
+        if request.noise_std is not None:
+            self.deviations = given_deviations(self.range, request.noise_std)
+        if self.learned is not None:
+            zeros = self.domain.zeros(), self.range.zeros()
+            learned_damping(self.learned, None, State(self.domain, self.range, *zeros))
+
+        self._adjoint_factor = 1.0
+        if not model.is_thread_safe:  # The package's own operators need no check.
+            with np.errstate(all="ignore"):
+                if not self.is_linear:
+                    # Many nonlinear operators are defined for positive values only.
+                    point = abs(1 + white_noise(self.domain, 1, seed=0))
+                    self.constraint.apply(point)
+                    model(point)
+                self._adjoint_factor = adjoint_factor(model)
+        with stage("Setting up"), serial_blas():
+            self.filter = Filter(self.model(1)) if self.is_linear else None
+        if self.filter is not None and not 0 < self.filter.diagonal < math.inf:
+            raise ValueError("`op` is zero, or gives NaN; check the operator")
+
+    def model(self, batch: int) -> Model:
+        """Return a new model with the true adjoint."""
+        model, factor = true_adjoint_model(self.op, batch), self._adjoint_factor
+        return model if factor == 1 else RescaledAdjoint(model, factor)
+
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        return self.model(len(rows))(rows.astype(self.domain.dtype, copy=False))
+
+    def filter_at(self, rows: np.ndarray) -> Filter:
+        if self.filter is not None:
+            return self.filter
+        model = self.model(1)
+        model(rows)
+        filter = Filter(model)
+        if not 0 < filter.diagonal < math.inf:
+            # Blank data can lead to a point where nothing has any effect.
+            filter.diagonal = 1.0
+        return filter
+
+    def data_term(self, data: np.ndarray, noise: Noise, filter: Filter) -> DataTerm:
+        local = None
+        if noise.scale is not None and filter.helps and self._coverage is not None:
+            weights = np.square(noise.scale)
+            local = self._back(weights) / self._coverage
+            local.clip(weights.mean() / 1e3, weights.max(axis=1)[:, None], out=local)
+        model = noise.whitened(self.model(len(data)))
+        return DataTerm(model, noise.whiten(data), filter, local)
+
+    def _back(self, rows: np.ndarray) -> np.ndarray:
+        images = self.domain.zeros(len(rows))
+        self.model(len(rows)).adjoint(rows, images)
+        return images
+
+    @functools.cached_property
+    def _coverage(self) -> np.ndarray | None:
+        """The back projection of ones, if the operator adds up as a scan does."""
+        coverage = self._back(self.range.zeros() + 1) if self.is_linear else None
+        if coverage is None or coverage.min() < 0 or not coverage.any():
+            return None
+        return np.maximum(coverage, 1e-6 * coverage.max())
+
+    @functools.cached_property
+    def usual_data(self) -> np.ndarray:
+        """The data of a few images that a learned prior has held out."""
+        return self.apply(self.prior.in_units(self.prior.held_out[:3]))
+
+    @functools.cached_property
+    def unreached(self) -> np.ndarray:
+        """The samples that no image affects, as under a mask in the operator."""
+        if not self.is_linear:
+            return np.zeros(self.range.size, bool)
+        return self.apply(white_noise(self.domain, 1, seed=2))[0] == 0
+
+
+def _fast(op: Any) -> Any:
+    if not isinstance(op, odl.Operator):
+        raise TypeError(
+            f"`op` must be an odl.Operator, got {type(op).__name__}; wrap a matrix in "
+            "odl.MatrixOperator, and a list in odl.BroadcastOperator"
+        )
+    # An operator with an equality of its own may not be hashable.
+    if type(op).__eq__ is not object.__eq__:
+        return precompute(op)
+    if op in _fast_operators:
+        return _fast_operators[op]
+    fast = precompute(op)
+    # An entry that refers to its own key would never be forgotten.
+    if fast is not op:
+        _fast_operators[op] = fast
+    return fast
+
+
+def _checked_prior(prior: Any, domain: Layout) -> Any:
+    if isinstance(prior, Prior):
+        own = Layout(prior.space)
+        if (own.shape, own.size) != (domain.shape, domain.size):
+            raise ValueError(
+                f"`prior` was learned on {prior.space!r}, but op.domain is "
+                f"{domain.space!r}; learn it with space=op.domain"
+            )
+    elif isinstance(prior, Functional):
+        if not Layout(prior.domain, "prior.domain").matches(domain):
+            raise ValueError(
+                f"`prior` is a functional on {prior.domain!r}; build it on op.domain"
+            )
+        try:
+            prior.proximal(1.0)
+        except NotImplementedError as error:
+            raise TypeError(
+                "`prior` is a functional without a `proximal`; give one that has it, "
+                "or leave `prior` out for total variation"
+            ) from error
+    elif prior is not None and (isinstance(prior, odl.Operator) or not callable(prior)):
+        raise TypeError(
+            "`prior` must come from learn_prior, or be a function denoise(image, "
+            f"level) or an ODL functional, got {type(prior).__name__}; pass a learned "
+            "operator as `learned`"
+        )
+    return prior

@@ -1,0 +1,155 @@
+"""The rough image that a run starts from."""
+
+import dataclasses
+
+import numpy as np
+
+from odl_ddirli.core.progress import stage
+from odl_ddirli.noise.model import Noise
+from odl_ddirli.priors.regularizer import Regularizer, Setting
+from odl_ddirli.reconstruction.problem import Problem
+from odl_ddirli.solvers.damping import Terms
+from odl_ddirli.solvers.descent import Descent
+from odl_ddirli.solvers.discrepancy import default_tau
+from odl_ddirli.solvers.leap import ddirli_start
+from odl_ddirli.solvers.loop import run
+from odl_ddirli.solvers.observers import progress
+from odl_ddirli.solvers.preconditioner import Filter
+from odl_ddirli.solvers.state import State
+from odl_ddirli.solvers.stopping import Discrepancy, Divergence
+
+_FIT_STEPS = 200
+# Steps of conjugate gradients: for data that show all of the image, for others, and
+# to let a Gaussian fill in what they do not show.
+_FEW, _MORE, _MANY = 4, 20, 160
+_PULL = 0.03
+_LEAST_SQUARES_STEPS = 60
+# Weights that are larger than this share of the largest count alike in the start.
+_LEVELLED = 1 / 300
+# With more samples left out than this, the others no longer show everything.
+_HARMLESS_GAPS = 0.03
+
+
+def is_complete(filter: Filter, noise: Noise) -> np.ndarray:
+    """Return for each row whether its data show all of the image."""
+    return filter.is_complete & (
+        noise.counts() > (1 - _HARMLESS_GAPS) * noise.layout.size
+    )
+
+
+def groups_of_equal_effort(problem: Problem, noise: Noise) -> list[list[int]]:
+    """Return the rows that can share a run."""
+    if problem.filter is None:
+        return [[row] for row in range(len(noise.std))]
+    complete = is_complete(problem.filter, noise)
+    return [np.flatnonzero(complete == kind).tolist() for kind in np.unique(complete)]
+
+
+def pixel_noise(filter: Filter, noise: Noise) -> np.ndarray:
+    layout = noise.layout
+    weight = layout.mean_weight / layout.reals_per_entry
+    return noise.std * np.sqrt(weight / filter.diagonal)
+
+
+def first_guess(
+    problem: Problem, data: np.ndarray, noise: Noise, mean: np.ndarray | None = None
+) -> np.ndarray:
+    """Return ``x0``, the prior's ``mean`` or zero, carried on where a run needs that.
+
+    DDIRLI carries it on if there is a learned operator. A nonlinear operator is
+    fitted, since only near the solution does its derivative tell anything.
+    """
+    guess = problem.domain.zeros(len(data))
+    if problem.x0 is not None or mean is not None:
+        guess[:] = mean if problem.x0 is None else problem.x0
+    if problem.learned is not None:
+        model, learned = problem.model(len(data)), problem.learned
+        guess = ddirli_start(model, learned, guess, data, noise, problem.constraint)
+    if not problem.is_linear:
+        guess = _fitted(problem, _movable(problem, guess, data), data, noise)
+    return guess
+
+
+def _fitted(
+    problem: Problem, guess: np.ndarray, data: np.ndarray, noise: Noise
+) -> np.ndarray:
+    problem.constraint.apply(guess)
+    state = State(problem.domain, problem.range, guess, data, noise=noise)
+    model = noise.whitened(problem.model(1))
+    update = Descent(model, None, Terms([], guess), problem.constraint, momentum=True)
+    level = default_tau(problem.range.size) * noise.level()
+    rules = [Divergence(may_climb=True), Discrepancy(level)]
+    with stage("Finding a start", _FIT_STEPS) as advance:
+        return run(state, update, rules, _FIT_STEPS, [progress(advance)])[0].x[None]
+
+
+def _movable(problem: Problem, guess: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Replace a start where the derivative vanishes by the best constant."""
+    model, gradient = problem.model(1), problem.domain.zeros()
+    with np.errstate(all="ignore"):
+        model.adjoint(model(guess) - data, gradient)
+        if gradient.any() and np.isfinite(gradient).all():
+            return guess
+        values, ones = 2.0 ** np.arange(-30, 31), problem.domain.zeros() + 1
+        misfits = [
+            problem.range.norm(model(v * ones) - data)[0] for v in values.tolist()
+        ]
+    return float(values[np.argmin(np.nan_to_num(misfits, nan=np.inf))]) * ones
+
+
+def setting_for(
+    problem: Problem,
+    data: np.ndarray,
+    noise: Noise,
+    guess: np.ndarray,
+    filter: Filter,
+    regularizer: Regularizer | None = None,
+) -> Setting:
+    """Carry ``guess`` on by least squares, under the regularizer's Gaussian if needed.
+
+    The weights are levelled, as the filter inverts an unweighted operator best. For a
+    complete scan the result is about its filtered back projection.
+    """
+    complete = bool(is_complete(filter, noise).all()) and problem.is_linear
+    deviation = pixel_noise(filter, noise)
+    term = problem.data_term(data, _levelled(noise), filter)
+    x, steps = guess.copy(), _FEW if complete else _MORE
+    pull, extra, shift = np.full(len(data), _PULL), None, None
+    if regularizer and not complete and (known := regularizer.gaussian(deviation)):
+        pull, steps, (extra, shift) = 0 * pull, _MANY, known
+    elif not problem.is_linear:
+        return Setting(x, deviation, complete, filter.share_seen)
+    with stage("Finding a start", steps) as advance, np.errstate(all="ignore"):
+        term.descend(x, term.residual(x), pull, guess, steps, extra, shift, advance)
+    return Setting(x, deviation, complete, filter.share_seen)
+
+
+def _levelled(noise: Noise) -> Noise:
+    if noise.scale is None:
+        return noise
+    sample = noise.scale[:, :: 1 + 2 * (noise.layout.size // 2**17)]
+    top = np.array(
+        [np.quantile(row[row > 0], 0.99) if row.any() else 1 for row in sample]
+    )
+    scale = np.minimum(noise.scale / (top * _LEVELLED**0.5)[:, None], 1)
+    uniform = (scale == 1).all()
+    return dataclasses.replace(
+        noise, scale=None if uniform else scale.astype(sample.dtype)
+    )
+
+
+def least_squares(
+    problem: Problem, row: np.ndarray, noise: Noise, probe: np.ndarray
+) -> tuple[float, float]:
+    """Return what fits of equal length leave of a row of data, and of ``probe``."""
+    point = problem.domain.zeros()
+    if not problem.is_linear:
+        point = first_guess(problem, row, dataclasses.replace(noise, std=0 * noise.std))
+    filter, left = problem.filter_at(point), []
+    linearized = problem.data_term(row, noise, filter).linearized(point)
+    with stage("Estimating the noise", 2 * _LEAST_SQUARES_STEPS) as advance:
+        for residual in noise.whiten(problem.apply(point) - row), probe.copy():
+            x, pull = problem.domain.zeros(), np.zeros(1)
+            linearized.descend(x, residual, pull, x, _LEAST_SQUARES_STEPS, tick=advance)
+            left.append(float(problem.range.norm(residual)[0]))
+    return left[0], left[1]
