@@ -19,7 +19,14 @@ _MAX_SAMPLES, _MAX_BINS, _PER_BIN = 2**18, 16, 150
 # It is 5.4 for independent ones, and neighbours overlap.
 _SCATTER = 9.0
 # A variance that changes by less than this factor is not worth weights.
-_WORTH = 2.0
+WORTH = 2.0
+
+
+class Growth(NamedTuple):
+    """Each sample's deviation, and whether its law fits as well as chance allows."""
+
+    deviations: np.ndarray
+    is_exact: bool
 
 
 Law = Callable[[np.ndarray], np.ndarray]
@@ -64,16 +71,19 @@ def _smoothest(values: np.ndarray, grid: Grid) -> tuple[float, int]:
 def roughness(layout: Layout, row: np.ndarray) -> Roughness:
     """Bound the deviation of white noise by the third differences of a row.
 
-    Samples that are NaN are passed over. With too few, the bound is infinite.
+    The bound is tight if all axes and both orders agree, as for noise alone. Samples
+    that are NaN are passed over. With too few, the bound is infinite.
     """
     bounds, sizes, is_tight = [], [], True
     for grid in layout.grids:
         values = row[grid.entries].reshape(grid.shape).astype(float)
-        bound, axis = _smoothest(values, grid)
+        bound = _smoothest(values, grid)[0]
         if math.isfinite(bound):
-            higher = _median(_thinned(_differences(values, axis, _HIGHER_ORDER)))
+            others = [(a, _HIGHER_ORDER) for a in grid.axes]
+            medians = [_median(_thinned(_differences(values, *o))) for o in others]
+            spread = max(bound, *medians) / min(bound, *medians)
             # Data that are as rough as they are large may have no smooth signal.
-            is_tight &= bound < min(1.04 * higher, 0.5 * float(np.nanstd(values)))
+            is_tight &= spread < 1.04 and bound < 0.5 * float(np.nanstd(values))
             bounds.append(bound)
             sizes.append(values.size)
     if not bounds:
@@ -82,7 +92,7 @@ def roughness(layout: Layout, row: np.ndarray) -> Roughness:
     return Roughness(math.sqrt(variance * layout.reals_per_entry), bool(is_tight))
 
 
-def varying_deviations(layout: Layout, row: np.ndarray) -> np.ndarray | None:
+def varying_deviations(layout: Layout, row: np.ndarray) -> Growth | None:
     """Return each sample's deviation if it clearly follows the signal, else None.
 
     The variance of counts is linear in the signal, and that of their logarithm is
@@ -111,11 +121,12 @@ def varying_deviations(layout: Layout, row: np.ndarray) -> np.ndarray | None:
     )
     is_clear = varied - missed > 25 * error**2
     follows = missed < 0.1 * varied + 2 * len(logs) * error**2
-    if not (is_clear and follows and np.ptp(law(places)) > math.log(_WORTH)):
+    if not (is_clear and follows and np.ptp(law(places)) > math.log(WORTH)):
         return None
     # Beyond the bins the law is a guess, so the weights there rise only a little.
     all_logs = law((signal.ravel() - low) / (high - low))
-    return np.exp(np.clip(all_logs, logs.min() - 0.5, logs.max() + 8) / 2)
+    deviations = np.exp(np.clip(all_logs, logs.min() - 0.5, logs.max() + 8) / 2)
+    return Growth(deviations, bool(missed < len(logs) * (1.5 * error**2 + 0.1**2)))
 
 
 def _smoothed(values: np.ndarray, grid: Grid) -> np.ndarray:
@@ -152,7 +163,7 @@ def _binned(
     # Where the signal shows in the differences, it would pass for growing noise.
     excess = 2 * np.log(lower / higher)
     is_noise = excess < 0.06 + error
-    if is_noise.mean() < 0.75 or np.median(excess) > 0.06 + error / 2:
+    if is_noise.mean() < 0.75 or excess[count // 2 :].mean() > 0.06 + error / 2:
         return None
     if not np.ptp(centres[is_noise]) > 0:
         return None

@@ -1,15 +1,13 @@
 """The data of a batch with their noise: as given, or as the data show it."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
 
-from odl_ddirli.noise.estimate import roughness, varying_deviations
-from odl_ddirli.noise.model import Noise, white_noise
+from odl_ddirli.noise.model import Noise
+from odl_ddirli.reconstruction.estimation import estimate_noise
 from odl_ddirli.reconstruction.problem import Problem
-from odl_ddirli.reconstruction.start import least_squares
 
 # As shares of the data's deviation: no measurement fits its model better than the
 # first, and exact data need the second to fill in what they do not show.
@@ -56,7 +54,7 @@ def _deviations(problem: Problem, row: np.ndarray, used: np.ndarray) -> np.ndarr
         deviations = np.maximum(problem.deviations, _LEAST_GIVEN * spread)
     else:
         seen = used & ~problem.unreached
-        estimate = _estimate(problem, row, seen if seen.any() else used)
+        estimate = estimate_noise(problem, row, seen if seen.any() else used)
         estimate = estimate if np.isfinite(estimate).all() else 0.01 * spread
         deviations = np.maximum(estimate, _LEAST_ESTIMATED * spread)
     deviations = np.where(used, deviations, np.inf)
@@ -69,27 +67,3 @@ def _deviations(problem: Problem, row: np.ndarray, used: np.ndarray) -> np.ndarr
         if is_blank or power * problem.range.reals_per_entry > 9:
             deviations[idle] = np.inf
     return deviations
-
-
-def _estimate(problem: Problem, row: np.ndarray, used: np.ndarray) -> Any:
-    known = np.where(used, row, np.nan)
-    varying = varying_deviations(problem.range, known)
-    if varying is not None:
-        return varying
-    bound, is_tight = roughness(problem.range, known)
-    return bound if is_tight else min(bound, _unexplained(problem, row, used, bound))
-
-
-def _unexplained(
-    problem: Problem, row: np.ndarray, used: np.ndarray, bound: float
-) -> float:
-    """Return the white noise that would leave as much under least squares as the data.
-
-    That is another upper bound. It is infinite if least squares fit anything.
-    """
-    std = np.array([bound if math.isfinite(bound) else 0.0])
-    mask = Noise(problem.range, std, used[None].astype(row.dtype))
-    probe = mask.whiten(white_noise(problem.range, 1, seed=1))
-    left, probe_left = least_squares(problem, row[None], mask, probe)
-    tells = probe_left > 0.2 * problem.range.norm(probe)[0]
-    return left / probe_left if tells else math.inf

@@ -23,25 +23,26 @@ _FIT_STEPS = 200
 # to let a Gaussian fill in what they do not show.
 _FEW, _MORE, _MANY = 4, 20, 160
 _PULL = 0.03
-_LEAST_SQUARES_STEPS = 60
 # Weights that are larger than this share of the largest count alike in the start.
 _LEVELLED = 1 / 300
 # With more samples left out than this, the others no longer show everything.
 _HARMLESS_GAPS = 0.03
 
 
-def is_complete(filter: Filter, noise: Noise) -> np.ndarray:
+def is_complete(problem: Problem, noise: Noise) -> np.ndarray:
     """Return for each row whether its data show all of the image."""
-    return filter.is_complete & (
-        noise.counts() > (1 - _HARMLESS_GAPS) * noise.layout.size
-    )
+    if problem.filter is None or not problem.filter.is_complete:
+        return np.zeros(len(noise.std), bool)
+    if noise.scale is None:
+        return np.ones(len(noise.std), bool)
+    return np.mean(noise.scale == 0, axis=1, where=~problem.unreached) < _HARMLESS_GAPS
 
 
 def groups_of_equal_effort(problem: Problem, noise: Noise) -> list[list[int]]:
     """Return the rows that can share a run."""
     if problem.filter is None:
         return [[row] for row in range(len(noise.std))]
-    complete = is_complete(problem.filter, noise)
+    complete = is_complete(problem, noise)
     return [np.flatnonzero(complete == kind).tolist() for kind in np.unique(complete)]
 
 
@@ -110,7 +111,7 @@ def setting_for(
     The weights are levelled, as the filter inverts an unweighted operator best. For a
     complete scan the result is about its filtered back projection.
     """
-    complete = bool(is_complete(filter, noise).all()) and problem.is_linear
+    complete = bool(is_complete(problem, noise).all())
     deviation = pixel_noise(filter, noise)
     term = problem.data_term(data, _levelled(noise), filter)
     x, steps = guess.copy(), _FEW if complete else _MORE
@@ -136,20 +137,3 @@ def _levelled(noise: Noise) -> Noise:
     return dataclasses.replace(
         noise, scale=None if uniform else scale.astype(sample.dtype)
     )
-
-
-def least_squares(
-    problem: Problem, row: np.ndarray, noise: Noise, probe: np.ndarray
-) -> tuple[float, float]:
-    """Return what fits of equal length leave of a row of data, and of ``probe``."""
-    point = problem.domain.zeros()
-    if not problem.is_linear:
-        point = first_guess(problem, row, dataclasses.replace(noise, std=0 * noise.std))
-    filter, left = problem.filter_at(point), []
-    linearized = problem.data_term(row, noise, filter).linearized(point)
-    with stage("Estimating the noise", 2 * _LEAST_SQUARES_STEPS) as advance:
-        for residual in noise.whiten(problem.apply(point) - row), probe.copy():
-            x, pull = problem.domain.zeros(), np.zeros(1)
-            linearized.descend(x, residual, pull, x, _LEAST_SQUARES_STEPS, tick=advance)
-            left.append(float(problem.range.norm(residual)[0]))
-    return left[0], left[1]
