@@ -7,8 +7,8 @@ from odl_ddirli.learning.low_rank import LearnedOperator, learn_operator
 from odl_ddirli.learning.selection import learn_correction
 from odl_ddirli.plots import plot_diagnostics, plot_reconstructions
 from odl_ddirli.priors.prior import Prior, learn_prior
-from odl_ddirli.reconstruction.many import reconstruct_many
 from odl_ddirli.reconstruction.single import reconstruct
+from odl_ddirli.reconstruction.volumes.many import reconstruct_many
 from odl_ddirli.solvers.damping import Damping
 from odl_ddirli.solvers.entry_points import ddirli, irli, landweber
 from odl_ddirli.solvers.learned import CappedLambda, RelativeLambda

@@ -1,6 +1,7 @@
 """Fingerprints, by which a checkpoint or a journal knows its run."""
 
 import hashlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,15 @@ def sketch(model: Model, point: np.ndarray) -> np.ndarray:
         np.full(1, side.norm(probe)[0]) if side.weights is None else side.weights
         for side, probe in ((model.domain, direction), (model.range, image))
     ]
-    sums = []
-    for values in map(np.ravel, (value, back, *weights)):
+    return signed_sums([value, back, *weights], rng)
+
+
+def signed_sums(
+    arrays: Iterable[Any], rng: np.random.Generator | None = None
+) -> np.ndarray:
+    """Return a sketch of arrays: a few sums of the entries of each, with signs."""
+    rng, sums = rng or np.random.default_rng(0), []
+    for values in map(np.ravel, arrays):
         signed = np.nan_to_num(values) * rng.choice([-1.0, 1.0], values.size)
         sums.append(np.bincount(np.arange(values.size) % _SUMS, signed, _SUMS))
     return np.array(sums)

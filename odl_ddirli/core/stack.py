@@ -113,7 +113,7 @@ class Stack:
         return rows
 
     def read_masked(
-        self, start: int, stop: int, *, dtype: Any = None
+        self, start: int, stop: int, *, dtype: Any = None, finite: bool = True
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Like `read`, but accept masked entries whatever they hold.
 
@@ -133,7 +133,7 @@ class Stack:
         values, mask = self.layout.unmask(values)
         rows = self.layout.cast(values, self.name, finite=False, dtype=dtype)
         release_pages(self._source)
-        if not (good := np.isfinite(rows).all(axis=1)).all():
+        if finite and not (good := np.isfinite(rows).all(axis=1)).all():
             raise ValueError(
                 f"`{self.name}[{start + int(np.argmin(good))}]` holds NaN or "
                 "infinity; replace those entries or leave the sample out"

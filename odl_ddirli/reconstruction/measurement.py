@@ -43,7 +43,7 @@ def measure(problem: Problem, data: np.ndarray, used: np.ndarray) -> Measurement
     """Return the noise in rows of data, of which only the ``used`` samples count."""
     deviations = np.empty(data.shape)
     for index, row in enumerate(data):
-        deviations[index] = _deviations(problem, row, used[index])
+        deviations[index] = _deviations(problem.of_row(index), row, used[index])
     noise = Noise.of(problem.range, deviations)
     return Measurement(data, noise, np.ones(len(data)))
 

@@ -41,7 +41,7 @@ def solve(
             fits = fit(problem, batch, _regularizer(problem, units), watching)
             for index, row in enumerate(rows):
                 one = batch[[index]], units[index], fits[index]
-                results[row] = _conclude(problem, *one, watching)
+                results[row] = _conclude(problem.of_row(row), *one, watching)
     return [results[row] for row in range(len(data))]
 
 

@@ -1,10 +1,12 @@
 """The checked arguments of a reconstruction, and what is known of its operator."""
 
+import copy
 import dataclasses
 import functools
 import math
+import threading
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +16,7 @@ from odl_ddirli.core.aliases import Bounds, ElementLike
 from odl_ddirli.core.compat import Functional
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.model import (
+    BatchOperator,
     Model,
     RescaledAdjoint,
     adjoint_factor,
@@ -21,6 +24,7 @@ from odl_ddirli.core.model import (
 )
 from odl_ddirli.core.progress import stage
 from odl_ddirli.core.threads import serial_blas
+from odl_ddirli.learning.kernel import KernelOperator
 from odl_ddirli.noise.model import Noise, given_deviations, white_noise
 from odl_ddirli.priors.denoisers import Denoise
 from odl_ddirli.priors.prior import Prior
@@ -52,6 +56,40 @@ class Request:
     screen: bool
 
 
+class _Cancellable(Model):
+    """Ctrl-C reaches only the main thread. This passes it on to the others."""
+
+    def __init__(self, inner: Model, cancelled: threading.Event) -> None:
+        super().__init__(inner.op, inner.batch, inner.name)
+        self.parts, self._cancelled = (inner,), cancelled
+
+    def _inner(self) -> Model:
+        if self._cancelled.is_set():
+            raise KeyboardInterrupt
+        return self.parts[0]
+
+    def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self._inner().forward(rows, out)
+
+    def tangent(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self._inner().tangent(rows, out)
+
+    def adjoint(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self._inner().adjoint(rows, out)
+
+
+def _shared(find: Callable[["Problem"], Any]) -> Any:
+    """Like ``cached_property``, but a problem's copies have the value in common."""
+
+    @functools.wraps(find)
+    def get(problem: "Problem") -> Any:
+        if find not in problem.known:
+            problem.known[find] = find(problem)
+        return problem.known[find]
+
+    return property(get)
+
+
 class Problem:
     """All that the slices of one request share. Threads may share it too.
 
@@ -59,25 +97,38 @@ class Problem:
     """
 
     def __init__(self, request: Request) -> None:
+        self.known: dict[Callable, Any] = {}
+        #: Once it is set, all threads that work on the problem give up.
+        self.cancelled = threading.Event()
         self.weights = Weights.given(request.weights)
+        self.given_weights = {
+            name: getattr(self.weights, name) for name in request.weights or ()
+        }
         if request.screen not in (True, False):
             raise TypeError(f"`screen` must be True or False, got {request.screen!r}")
         self.op, self.learned = _fast(request.op), request.learned
         self.screen = request.screen
         model = true_adjoint_model(self.op)
         self.domain, self.range = model.domain, model.range
-        self.is_linear, self.is_thread_safe = model.is_linear, model.is_thread_safe
+        self.is_linear = model.is_linear
         self.domain.diagonal_weights("op.domain")
         self.range.diagonal_weights("op.range")
         self.prior = _checked_prior(request.prior, self.domain)
         self.constraint = Constraint(self.domain, bounds=request.bounds)
         self.x0 = None if request.x0 is None else self.domain.row(request.x0, "x0")
-        self.deviations = None
+        #: A number or a row, or a list of them with one for each row of a batch.
+        self.deviations: Any = None
         if request.noise_std is not None:
             self.deviations = given_deviations(self.range, request.noise_std)
         if self.learned is not None:
             zeros = self.domain.zeros(), self.range.zeros()
             learned_damping(self.learned, None, State(self.domain, self.range, *zeros))
+        #: Whether it runs none of a user's code, which may not be safe on threads.
+        self.is_thread_safe = (
+            model.is_thread_safe
+            and isinstance(self.prior, Prior | None)
+            and isinstance(self.learned, BatchOperator | KernelOperator | None)
+        )
 
         self._adjoint_factor = 1.0
         if not model.is_thread_safe:  # The package's own operators need no check.
@@ -93,10 +144,22 @@ class Problem:
         if self.filter is not None and not 0 < self.filter.diagonal < math.inf:
             raise ValueError("`op` is zero, or gives NaN; check the operator")
 
+    def with_noise(self, deviations: Any) -> "Problem":
+        """Return the same problem with other ``deviations``, checked already."""
+        twin = copy.copy(self)
+        twin.deviations = deviations
+        return twin
+
+    def of_row(self, row: int) -> "Problem":
+        """Return the problem of one row of a batch, with that row's own noise."""
+        is_list = isinstance(self.deviations, list)
+        return self.with_noise(self.deviations[row]) if is_list else self
+
     def model(self, batch: int) -> Model:
         """Return a new model with the true adjoint."""
         model, factor = true_adjoint_model(self.op, batch), self._adjoint_factor
-        return model if factor == 1 else RescaledAdjoint(model, factor)
+        model = model if factor == 1 else RescaledAdjoint(model, factor)
+        return _Cancellable(model, self.cancelled)
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         return self.model(len(rows))(rows.astype(self.domain.dtype, copy=False))
@@ -126,7 +189,7 @@ class Problem:
         self.model(len(rows)).adjoint(rows, images)
         return images
 
-    @functools.cached_property
+    @_shared
     def _coverage(self) -> np.ndarray | None:
         """The back projection of ones, if the operator adds up as a scan does."""
         coverage = self._back(self.range.zeros() + 1) if self.is_linear else None
@@ -134,12 +197,12 @@ class Problem:
             return None
         return np.maximum(coverage, 1e-6 * coverage.max())
 
-    @functools.cached_property
+    @_shared
     def usual_data(self) -> np.ndarray:
         """The data of a few images that a learned prior has held out."""
         return self.apply(self.prior.in_units(self.prior.held_out[:3]))
 
-    @functools.cached_property
+    @_shared
     def unreached(self) -> np.ndarray:
         """The samples that no image affects, as under a mask in the operator."""
         if not self.is_linear:

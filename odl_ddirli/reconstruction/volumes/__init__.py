@@ -1,0 +1,1 @@
+"""`reconstruct_many`: stacks of slices, on any executor, with a journal."""
