@@ -5,54 +5,83 @@ import functools
 
 import numpy as np
 
+from odl_ddirli.core.layout import Layout
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.priors.regularizer import LEAST_PULL, Regularizer, Setting, Weights
+from odl_ddirli.priors.total_variation import Variation, weight_for
 from odl_ddirli.solvers.implicit import Quadratic, Round
 
 # With less, conjugate gradients would not reach what the data do not see.
 _LEAST_GAUSSIAN = 3e-4
+# Levels lie on a ladder with so many rungs in a doubling, and so share their filters.
+_RUNGS = 3
+# On a spot, total variation has this share of its usual weight, to keep the contrast.
+_ON_SPOTS = 0.3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frame:
+    """How rows relate to the prior's own images, which run from 0 to 1.
+
+    A row is ``offset + scale`` times such an image. If the training images lay
+    another way, ``row[order]`` lies as they did.
+    """
+
+    offset: np.ndarray
+    scale: np.ndarray
+    order: np.ndarray | None = None
+
+    def turned(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.order is None else rows[:, self.order]
+
+    def turned_back(self, rows: np.ndarray) -> np.ndarray:
+        if self.order is None:
+            return rows
+        back = np.empty_like(rows)
+        back[:, self.order] = rows
+        return back
+
+    def normalized(self, rows: np.ndarray) -> np.ndarray:
+        shifted = self.turned(rows) - self.offset.astype(rows.dtype)[:, None]
+        shifted /= self.scale.astype(rows.dtype)[:, None]
+        return shifted.astype(np.float32, copy=False)
 
 
 class Learned(Regularizer):
-    """A prior for rows whose values are ``offset + scale`` times the prior's own."""
+    """The Gaussian gives the start, and the patch mixtures denoise."""
 
-    def __init__(
-        self, prior: Prior, weights: Weights, offset: np.ndarray, scale: np.ndarray
-    ) -> None:
+    def __init__(self, prior: Prior, weights: Weights, frame: Frame) -> None:
         super().__init__(dataclasses.replace(weights, mix=weights.mix or prior.mix))
-        self._prior, self._scale = prior, scale
-        self._offset = offset
-
-    def normalized(self, rows: np.ndarray) -> np.ndarray:
-        """Return rows in the prior's units, in which images run from 0 to 1."""
-        shifted = rows - self._offset.astype(rows.dtype)[:, None]
-        shifted /= self._scale.astype(rows.dtype)[:, None]
-        return shifted.astype(np.float32, copy=False)
+        self._prior, self._frame = prior, frame
 
     def mean(self) -> np.ndarray:
-        return self._offset[:, None] + self._scale[:, None] * self._prior.gaussian.mean
+        frame = self._frame
+        mean = frame.turned_back(self._prior.gaussian.mean[None])
+        return frame.offset[:, None] + frame.scale[:, None] * mean
 
     def _quadratic(self, weight: np.ndarray) -> Quadratic:
-        model = self._prior.gaussian
+        frame, precision = self._frame, self._prior.gaussian.precision
         factor = weight.astype(np.float32)[:, None]
-        return Quadratic(lambda rows: factor * model.precision(rows), self.mean())
+        return Quadratic(
+            lambda rows: factor * frame.turned_back(precision(frame.turned(rows))),
+            self.mean(),
+        )
 
     def gaussian(self, pixel_noise: np.ndarray) -> tuple[Quadratic, np.ndarray]:
-        weight = np.maximum((pixel_noise / self._scale) ** 2, _LEAST_GAUSSIAN)
+        weight = np.maximum((pixel_noise / self._frame.scale) ** 2, _LEAST_GAUSSIAN)
         typical = np.median(self._prior.gaussian.inverse_deviation) ** 2
         return self._quadratic(weight), weight * typical
 
     def extra(self, setting: Setting) -> Quadratic | None:
-        weight = self.weights.gaussian * (setting.pixel_noise / self._scale) ** 2
-        return self._quadratic(weight) if self.weights.gaussian else None
+        variance = (setting.pixel_noise / self._frame.scale) ** 2
+        weight = self.weights.gaussian
+        return self._quadratic(weight * variance) if weight else None
 
     def rounds(self, setting: Setting) -> list[Round]:
-        # Levels on a ladder share their filters.
-        levels = setting.levels(self._scale, self.weights.finest)
-        levels = self.weights.finest * 2 ** (
-            np.rint(3 * np.log2(levels / self.weights.finest)) / 3
-        )
-        pulls = self.weights.patch * (setting.pixel_noise / self._scale / levels) ** 2
+        scale, finest = self._frame.scale, self.weights.finest
+        rungs = np.rint(_RUNGS * np.log2(setting.levels(scale, finest) / finest))
+        levels = finest * 2 ** (rungs / _RUNGS)
+        pulls = self.weights.patch * (setting.pixel_noise / scale / levels) ** 2
         return [
             Round(
                 np.maximum(pull, LEAST_PULL), functools.partial(self._denoise, level, k)
@@ -61,13 +90,33 @@ class Learned(Regularizer):
         ]
 
     def _denoise(self, levels: np.ndarray, turn: int, rows: np.ndarray) -> np.ndarray:
-        assert self.weights.mix is not None
-        mix = np.divide(self.weights.mix, sum(self.weights.mix))
-        images = self.normalized(rows)
+        frame, mix = self._frame, np.array(self.weights.mix)
+        images = frame.normalized(rows)
         noise = np.zeros_like(images)
         for level in np.unique(levels).tolist() if self.weights.patch else ():
             same = levels == level
             for index in np.flatnonzero(mix).tolist():
-                denoiser = self._prior.denoiser(index, level)
-                noise[same] += float(mix[index]) * denoiser.noise(images[same], turn)
-        return rows - self._scale.astype(rows.dtype)[:, None] * noise
+                found = self._prior.denoiser(index, level).noise(images[same], turn)
+                noise[same] += float(mix[index] / mix.sum()) * found
+        return rows - frame.scale.astype(rows.dtype)[:, None] * frame.turned_back(noise)
+
+
+class Spared(Learned):
+    """A learned prior that leaves some ``spots`` to a weak total variation."""
+
+    def __init__(
+        self, prior: Prior, weights: Weights, frame: Frame, spots: np.ndarray
+    ) -> None:
+        super().__init__(prior, weights, frame)
+        self._variation, self._spots = Variation(Layout(prior.space).grids[0]), spots
+
+    def rounds(self, setting: Setting) -> list[Round]:
+        force = _ON_SPOTS * weight_for(setting) * setting.pixel_noise
+        return [
+            Round(own.pull, functools.partial(self._mixed, own, force / own.pull))
+            for own in super().rounds(setting)
+        ]
+
+    def _mixed(self, own: Round, weight: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        learned = own.denoise(rows)
+        return learned + self._spots * (self._variation.denoise(rows, weight) - learned)

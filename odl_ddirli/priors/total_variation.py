@@ -22,6 +22,10 @@ _DUAL_STEPS = 5
 _THREADED = 2**16
 
 
+def weight_for(setting: Setting) -> float:
+    return _FULL_WEIGHT * math.sqrt(setting.share_seen or 1)
+
+
 class Variation:
     """The proximal map of total variation, for the images on one grid.
 
@@ -43,7 +47,9 @@ class Variation:
             total[there] -= part[here]
         return total
 
-    def denoise(self, rows: np.ndarray, weight: np.ndarray, steps: int) -> np.ndarray:
+    def denoise(
+        self, rows: np.ndarray, weight: np.ndarray, steps: int = _DUAL_STEPS
+    ) -> np.ndarray:
         """Approach ``argmin ½‖z − rows‖² + weight·TV(z)``, from the last call's dual.
 
         This is Beck and Teboulle's fast gradient projection. In units of the weight,
@@ -84,7 +90,7 @@ class TotalVariation(Regularizer):
         ]
 
     def rounds(self, setting: Setting) -> list[Round]:
-        weight = self.weights.tv or _FULL_WEIGHT * math.sqrt(setting.share_seen or 1)
+        weight = self.weights.tv or weight_for(setting)
         self.weights = dataclasses.replace(self.weights, tv=weight)
         force = weight * setting.pixel_noise
         levels = np.geomspace(*_LEVELS, setting.rounds)[:, None] * setting.spread()
@@ -98,7 +104,7 @@ class TotalVariation(Regularizer):
 
         def work(worker: int) -> None:
             for side, parts in waiting:
-                pieces = [part.denoise(rows, weight, _DUAL_STEPS) for part in parts]
+                pieces = [part.denoise(rows, weight) for part in parts]
                 halves[side] = np.concatenate(pieces, axis=1)
 
         share(work, min(thread_count(), 1 + (rows.size > _THREADED)))

@@ -1,58 +1,93 @@
-"""Whether a reconstruction is the kind of image that its prior has seen.
+"""How usual an image is for a prior, as a whole and place by place.
 
-A wrong prior can fit the data and still invent what they do not show. But it can
-seldom make the result look like its training images at the same time. Each sign of
-that is measured in multiples of the most unusual held-out image.
+Each measure is in multiples of its value for the held-out images, which are the
+prior's own examples of right images that it has not seen.
 """
 
-import numpy as np
+import weakref
 
+import numpy as np
+import scipy.ndimage
+
+from odl_ddirli.core.layout import Grid, Layout
 from odl_ddirli.priors.prior import Prior
 
-# Trust falls from 1 to 0 as a sign goes from the first number to the second.
-_ODD_PATCHES, _ODD_WHOLE, _SMEARED = (1.4, 1.9), (1.5, 2.5), (0.2, 0.4)
-_VERY_ODD_WHOLE = (3.0, 6.0)
-_SMALL, _MEDIUM = 0, 1
+_MEDIUM, _COARSE = 1, 0.25
+# The width, in pixels, of the spots that are looked for, and of what counts as detail.
+_WIDTH = 2.0
+# There are few held-out images, so a usual image often exceeds them by a little.
+_MARGIN = 1.1
 _TINY = 1e-12
 
-
-def brightness(rows: np.ndarray) -> np.ndarray:
-    """Return the typical value of each row's bright parts, however large they are."""
-    sizes = abs(rows.astype(float))
-    return (sizes**3).sum(axis=1) / np.maximum((sizes**2).sum(axis=1), 1e-300)
+_known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
-def _oddness(prior: Prior, rows: np.ndarray) -> np.ndarray:
-    """Return the squared Mahalanobis distance, and the noise that denoisers find."""
+class Usualness:
+    """Judges rows that are in the prior's units."""
 
-    def noise(patches: int, level: float) -> np.ndarray:
-        return (prior.denoiser(patches, level).noise(rows, 0) ** 2).sum(axis=1)
+    def __init__(self, prior: Prior) -> None:
+        self._gaussian, self._denoiser = (
+            prior.gaussian,
+            prior.denoiser(_MEDIUM, _COARSE),
+        )
+        self._grid = Layout(prior.space).grids[0]
+        held_out = prior.held_out
+        # The floor keeps blank images from being judged by their rounding.
+        self._least_detail = 0.05 * self._detail(held_out).mean() + _TINY
+        self._most_odd = np.maximum(self._oddness(held_out).max(axis=1), _TINY)
+        self._most_surprising = float(self._surprise(held_out).max())
 
-    gaussian = prior.gaussian
-    whole = ((rows - gaussian.mean) * gaussian.precision(rows - gaussian.mean)).sum(
-        axis=1
-    )
-    # The floor keeps blank images from being judged by their rounding.
-    floor = 0.05 * (prior.held_out**2).sum(axis=1).mean() + _TINY
-    energy = np.maximum((rows**2).sum(axis=1), floor)
-    fine = noise(_SMALL, 0.1) / energy
-    return np.array([whole, fine, noise(_MEDIUM, 0.1), noise(_MEDIUM, 0.25)])
+    @classmethod
+    def of(cls, prior: Prior) -> "Usualness":
+        if prior not in _known:
+            _known[prior] = cls(prior)
+        return _known[prior]
+
+    def _smoothed(self, rows: np.ndarray, width: float = _WIDTH) -> np.ndarray:
+        images = rows.reshape(-1, *self._grid.shape)
+        widths = [width * (axis - 1 in self._grid.axes) for axis in range(images.ndim)]
+        return scipy.ndimage.gaussian_filter(images, widths).reshape(rows.shape)
+
+    def _detail(self, rows: np.ndarray) -> np.ndarray:
+        return np.square(rows - self._smoothed(rows)).sum(axis=1)
+
+    def distance(self, rows: np.ndarray) -> np.ndarray:
+        """Return the squared Mahalanobis distance of each row from the mean image."""
+        centred = rows - self._gaussian.mean
+        return np.maximum((centred * self._gaussian.precision(centred)).sum(axis=1), 0)
+
+    def _oddness(self, rows: np.ndarray) -> np.ndarray:
+        distance = self.distance(rows)
+        strange = np.square(self._denoiser.noise(rows, 0)).sum(axis=1)
+        both = np.sqrt(distance * strange)
+        # A faint object is odd by no absolute measure, but may be for its contrast.
+        for_contrast = both / np.maximum(self._detail(rows), self._least_detail)
+        return np.array([both, for_contrast, distance])
+
+    def oddness(self, row: np.ndarray) -> tuple[float, float]:
+        """Return how odd an image is to both models, and to the more critical view.
+
+        The Gaussian gives its Mahalanobis distance, and the patch mixture the energy
+        that it takes for noise. At 1, it is as odd as the oddest held-out image.
+        """
+        odd = self._oddness(row[None])[:, 0] / self._most_odd
+        return float(odd[:2].max()), float(odd.max())
+
+    def _surprise(self, rows: np.ndarray) -> np.ndarray:
+        """The filter that is matched to a spot, in the Gaussian's noise."""
+        pulls = self._gaussian.precision(rows - self._gaussian.mean)
+        return abs(self._smoothed(pulls / self._gaussian.inverse_deviation.ravel()))
+
+    def unusual_spots(self, row: np.ndarray) -> np.ndarray:
+        """Return 1 near spots that stand out more than any in the held-out images."""
+        spots = self._surprise(row[None]) > _MARGIN * self._most_surprising
+        near = self._smoothed(spots.astype(np.float32), 1.5 * _WIDTH)
+        one_spot = (2 * np.pi * (1.5 * _WIDTH) ** 2) ** (-len(self._grid.axes) / 2)
+        return np.clip(1.5 * near[0] / one_spot - 0.2, 0, 1)
 
 
-def trust_in(
-    prior: Prior, images: np.ndarray, gain: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return for each row the trust, 0 to 1, in the whole prior and in its Gaussian."""
-    rows = ((images / gain[:, None] - prior.offset) / prior.scale).astype(np.float32)
-    usual = _oddness(prior, prior.held_out).max(axis=1, keepdims=True)
-    whole, fine, *medium = _oddness(prior, rows) / np.maximum(usual, _TINY)
-    # A faint object is odd by no absolute measure. But a prior that cannot explain it
-    # leaves a smear, which is both fainter than usual and rough for its size.
-    faintness = 1 - brightness(rows) / (np.median(brightness(prior.held_out)) + _TINY)
-    signs = [
-        (np.mean(medium, axis=0), _ODD_PATCHES),
-        (whole, _ODD_WHOLE),
-        (fine * faintness, _SMEARED),
-    ]
-    trust = np.min([np.interp(sign, ramp, (1, 0)) for sign, ramp in signs], axis=0)
-    return trust, np.interp(whole, _VERY_ODD_WHOLE, (1, 0))
+def variation(row: np.ndarray, grid: Grid) -> float:
+    """Return an image's total variation."""
+    image = row.reshape(grid.shape).astype(float)
+    slopes = [np.diff(image, axis=a, append=image.take([-1], a)) for a in grid.axes]
+    return float(np.sqrt(np.square(slopes).sum(axis=0)).sum())

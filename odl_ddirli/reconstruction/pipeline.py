@@ -20,7 +20,7 @@ from odl_ddirli.reconstruction.report import report
 from odl_ddirli.reconstruction.revision import revise
 from odl_ddirli.reconstruction.run import Fit, fit, plain_fit
 from odl_ddirli.reconstruction.start import groups_of_equal_effort
-from odl_ddirli.reconstruction.units import Units, units_for
+from odl_ddirli.reconstruction.units import Units, frame_of, units_for
 from odl_ddirli.solvers.loop import Observer
 from odl_ddirli.solvers.result import Result
 
@@ -67,7 +67,8 @@ def _conclude(
         (final,) = fit(problem, revised, _regularizer(problem, [units]), watching)
     doubt = None
     if isinstance(problem.prior, Prior) and final.is_whole:
-        final, doubt = weigh_prior(problem, revised, units, final, plain)
+        frame = frame_of(problem.prior, [units])
+        final, doubt = weigh_prior(problem, revised, frame, final, plain)
     return report(problem, revised, final, units, doubt)
 
 
@@ -76,7 +77,6 @@ def _regularizer(problem: Problem, units: list[Units]) -> Regularizer:
     if prior is None:
         return TotalVariation(problem.domain, weights)
     if isinstance(prior, Prior):
-        offsets, scales = np.array([u.offset_and_scale(prior) for u in units]).T
-        return Learned(prior, weights, offsets, scales)
+        return Learned(prior, weights, frame_of(prior, units))
     kind = FunctionalPrior if isinstance(prior, Functional) else UsersDenoiser
     return kind(prior, problem.domain, weights)

@@ -1,7 +1,6 @@
 """A reconstruction's facts and verdict, as numbers, maps and words."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -48,7 +47,9 @@ def report(
     if isinstance(problem.prior, Prior):
         trust = doubt.trust if doubt else 1.0
         parameters |= {"prior_trust": trust, "prior_gain": units.gain}
-        words += _on_the_prior(trust, units)
+        words += _on_the_prior(doubt, units)
+        if doubt:
+            maps["prior_trust"] = _shaped(problem.domain, doubt.local_trust)
     if fit.result.stop_reason == StopReason.DIVERGED:
         words.append("The iteration diverged; check the adjoint of `op`.")
     if fit.result.stop_reason == StopReason.CALLBACK:
@@ -107,8 +108,19 @@ def _on_the_fit(
     return [*words, "It has structure, so check `op` and `bounds` against the data."]
 
 
-def _on_the_prior(trust: float, units: Units) -> list[Any]:
-    words = []
+def _on_the_prior(doubt: Doubt | None, units: Units) -> list[str]:
+    words, trust = [], doubt.trust if doubt else 1.0
+    if doubt and doubt.turn:
+        words.append(
+            "The prior's training images lie in another orientation than the result, "
+            f"so the prior was turned. Learn it from {doubt.turn}; ODL's images are "
+            "[x, y], not [row, column]."
+        )
+    if trust == 1 and doubt and doubt.local_trust.min() < 1:
+        words.append(
+            "Some spots stand out more than any in the prior's held-out images, so "
+            "total variation replaced the prior there; see plot_diagnostics."
+        )
     if trust < 1:
         words.append(
             "The object is unlike the prior's training images, so total variation "

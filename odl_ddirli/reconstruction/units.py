@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from odl_ddirli.priors.learned import Frame
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.problem import Problem
@@ -20,8 +21,10 @@ class Units(NamedTuple):
     gain: float = 1.0
     zero: float = 0.0
 
-    def offset_and_scale(self, prior: Prior) -> tuple[float, float]:
-        return self.gain * (prior.offset - self.zero), self.gain * prior.scale
+
+def frame_of(prior: Prior, units: list[Units]) -> Frame:
+    gains, zeros = np.array(units).T
+    return Frame(gains * (prior.offset - zeros), gains * prior.scale)
 
 
 def brightness(rows: np.ndarray) -> np.ndarray:

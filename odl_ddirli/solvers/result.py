@@ -82,7 +82,7 @@ class Result:
     maps : dict of ndarray
         For `reconstruct`, the arrays that `plot_diagnostics` draws. Shaped like the
         data are ``noise_std``, ``whitened_residual`` and ``set_aside``; with a learned
-        prior, ``prior_trust`` and ``prior_share`` are shaped like the image.
+        prior, ``prior_trust`` is shaped like the image.
     """
 
     x: Any
