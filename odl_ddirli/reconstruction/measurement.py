@@ -8,6 +8,7 @@ import numpy as np
 from odl_ddirli.noise.model import Noise
 from odl_ddirli.reconstruction.estimation import estimate_noise
 from odl_ddirli.reconstruction.problem import Problem
+from odl_ddirli.reconstruction.screening import Screened, suspect
 
 # As shares of the data's deviation: no measurement fits its model better than the
 # first, and exact data need the second to fill in what they do not show.
@@ -19,11 +20,13 @@ class Measurement:
     """Rows of data, and the white noise in them.
 
     ``allowance`` is the factor on each row's noise that makes room for model error.
+    ``data`` are the mended rows of ``screened``.
     """
 
     data: np.ndarray
     white: Noise
     allowance: np.ndarray
+    screened: Screened
 
     @property
     def noise(self) -> Noise:
@@ -31,7 +34,7 @@ class Measurement:
         return dataclasses.replace(self.white, std=self.white.std * self.allowance)
 
     def __getitem__(self, rows: Any) -> "Measurement":
-        return Measurement(self.data[rows], self.white[rows], self.allowance[rows])
+        return Measurement(*(field[rows] for field in vars(self).values()))
 
     def spread(self) -> np.ndarray:
         """Return the deviation of the data in use, which is their size."""
@@ -41,11 +44,17 @@ class Measurement:
 
 def measure(problem: Problem, data: np.ndarray, used: np.ndarray) -> Measurement:
     """Return the noise in rows of data, of which only the ``used`` samples count."""
+    return with_noise(problem, suspect(problem, data, used))
+
+
+def with_noise(problem: Problem, screened: Screened) -> Measurement:
+    """Return the mended data, with the noise that the good samples show."""
+    data, used = screened.mended(), screened.used
     deviations = np.empty(data.shape)
     for index, row in enumerate(data):
         deviations[index] = _deviations(problem.of_row(index), row, used[index])
     noise = Noise.of(problem.range, deviations)
-    return Measurement(data, noise, np.ones(len(data)))
+    return Measurement(data, noise, np.ones(len(data)), screened)
 
 
 def _deviations(problem: Problem, row: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -58,11 +58,16 @@ def _conclude(
 
     @functools.cache
     def plain(measurement: Measurement) -> Fit:
-        is_done = problem.prior is None and measurement is measured
-        return first if is_done else plain_fit(problem, measurement)
+        if problem.prior is not None:
+            return plain_fit(problem, measurement)
+        if measurement is measured:
+            return first
+        return fit(problem, measurement, _regularizer(problem, []), watching)[0]
 
     final, revised = first, revise(problem, measured, first, plain)
-    if revised is not measured:
+    if problem.prior is None:
+        final = plain(revised)
+    elif revised is not measured:
         (units,) = units_for(problem, revised)
         (final,) = fit(problem, revised, _regularizer(problem, [units]), watching)
     doubt = None

@@ -34,7 +34,7 @@ from odl_ddirli.solvers.implicit import DataTerm
 from odl_ddirli.solvers.learned import learned_damping
 from odl_ddirli.solvers.preconditioner import Filter
 from odl_ddirli.solvers.state import State
-from odl_ddirli.tomo import precompute
+from odl_ddirli.tomo import Scan, precompute
 
 AnyPrior: TypeAlias = Prior | Denoise | Functional
 
@@ -201,6 +201,11 @@ class Problem:
     def usual_data(self) -> np.ndarray:
         """The data of a few images that a learned prior has held out."""
         return self.apply(self.prior.in_units(self.prior.held_out[:3]))
+
+    @_shared
+    def scan(self) -> Scan | None:
+        """The views and cells, if the operator is a ray transform."""
+        return Scan.of(self.op)
 
     @_shared
     def unreached(self) -> np.ndarray:

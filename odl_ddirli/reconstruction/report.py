@@ -11,9 +11,12 @@ from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.misfit import Misfit
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.run import Fit
+from odl_ddirli.reconstruction.screening import Screened
 from odl_ddirli.reconstruction.units import Units
 from odl_ddirli.solvers.result import Result, StopReason
-from odl_ddirli.tomo import Finding, diagnose
+from odl_ddirli.tomo import Finding, Flaw, diagnose
+
+_NAMED = 4  # Indices that a message lists.
 
 
 def report(
@@ -27,7 +30,11 @@ def report(
     noise, is_given = measured.noise, problem.deviations is not None
     misfit = Misfit.of(measured, fit.residual)
     deviations = measured.white.deviations()[0]
-    findings = _findings(problem, measured.data[0], deviations, fit.residual)
+    screened = measured.screened
+    # Rays that miss the grid may be left out of the fit, but they show faults best.
+    shown = np.where(screened.used[0] & np.isinf(deviations), noise.std[0], deviations)
+    findings = _findings(problem, measured.data[0], shown, fit.residual)
+    flaws = _flaws(problem.range, screened)
     fits = not (misfit.is_gross(is_given) or any(f.certain for f in findings))
     parameters = {
         "noise_std": float(noise.std[0]),
@@ -38,12 +45,16 @@ def report(
         "model_error": misfit.model_error,
         "causes": [] if fits else [finding.cause for finding in findings],
         "weights": fit.weights.as_dict(),
+        **flaws,
     }
     maps = {
         "noise_std": _shaped(problem.range, deviations),
         "whitened_residual": _shaped(problem.range, fit.residual / deviations),
+        "set_aside": _shaped(problem.range, screened.set_aside[0]) > 0,
     }
-    words = _on_the_fit(misfit, fits, is_given, findings)
+    if screened.offsets.any():
+        maps["gain_offsets"] = _shaped(problem.range, screened.offsets[0])
+    words = _on_the_fit(misfit, fits, is_given, findings) + _on_the_flaws(flaws)
     if isinstance(problem.prior, Prior):
         trust = doubt.trust if doubt else 1.0
         parameters |= {"prior_trust": trust, "prior_gain": units.gain}
@@ -83,6 +94,41 @@ def _findings(problem: Problem, *rows: np.ndarray) -> list[Finding]:
     if layout.shape is None or layout.is_complex:
         return []
     return diagnose(problem.op, *(row.reshape(layout.shape) for row in rows))
+
+
+def _flaws(layout: Layout, screened: Screened) -> dict[str, Any]:
+    """Return the counts and the indices of what screening has found."""
+    flaws = screened.flaws[0, :: layout.reals_per_entry].reshape(layout.shape or -1)
+
+    def indices(found: np.ndarray) -> list[Any]:
+        return (np.argwhere(found) if found.ndim > 1 else np.flatnonzero(found)).tolist()
+
+    offsets = screened.offsets[0][screened.used[0]]
+    views = (flaws == Flaw.VIEW).reshape(len(flaws), -1).any(axis=1)
+    return {
+        "set_aside": int(np.count_nonzero(flaws >= Flaw.OUTLIER)),
+        "outliers": indices(flaws == Flaw.OUTLIER),
+        "bad_cells": indices(np.any(flaws == Flaw.CELL, axis=0)),
+        "bad_views": indices(views),
+        "uneven_cells": indices(np.any(flaws == Flaw.UNEVEN, axis=0)),
+        "ring_level": float(np.sqrt(np.square(offsets, dtype=float).mean())),
+    }
+
+
+def _on_the_flaws(flaws: dict[str, Any]) -> list[str]:
+    def named(key: str, noun: str) -> str:
+        found = flaws[key]
+        some = ", ".join(map(str, found[:_NAMED])) + ", ..." * (len(found) > _NAMED)
+        return f"{len(found)} {noun}{'s' * (len(found) > 1)} ({some})"
+
+    words = []
+    nouns = {"outliers": "outlier", "bad_cells": "bad cell", "bad_views": "bad view"}
+    if parts := [named(key, noun) for key, noun in nouns.items() if flaws[key]]:
+        words.append(f"Screening left out {' and '.join(parts)}.")
+    if flaws["ring_level"]:
+        worst = f", above all in {named('uneven_cells', 'cell')}"
+        words.append(f"Uneven gain was corrected{worst * bool(flaws['uneven_cells'])}.")
+    return words
 
 
 def _on_the_fit(

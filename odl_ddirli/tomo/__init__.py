@@ -9,6 +9,8 @@ from odl_ddirli.tomo.geometry import ray_transform
 from odl_ddirli.tomo.older_journals import with_stored_weights as with_stored_weights
 from odl_ddirli.tomo.pickling import portable as portable
 from odl_ddirli.tomo.schlieren import schlieren_operator
+from odl_ddirli.tomo.screening import Flaw as Flaw
+from odl_ddirli.tomo.screening import Scan as Scan
 
 __all__ = [
     "find_detector_offset",

@@ -51,7 +51,7 @@ def tidy(plane: np.ndarray) -> Sinogram | None:
     if plane.shape[1] < 8 or not views.size:
         return None
     rows = plane[views[spread_over(len(views))]]
-    noise, rows = _noise(rows), _filled(rows, np.inf)
+    noise, rows = noise_of(rows), filled(rows, np.inf)
     smooth = median_of_five(rows)
     if np.isnan(smooth).all():
         return None
@@ -62,19 +62,19 @@ def tidy(plane: np.ndarray) -> Sinogram | None:
 
     good = plane.copy()
     good[:, _bad_cells(rows, smooth, noise + 0.005 * contrast)] = np.nan
-    good[_spikes(_filled(good, np.inf), noise, contrast)] = np.nan
-    values = _filled(good, 5 * noise + 0.5 * contrast)
-    values[_lost_views(_filled(good, np.inf), noise, contrast)] = np.nan
+    good[_spikes(filled(good, np.inf), noise, contrast)] = np.nan
+    values = filled(good, 5 * noise + 0.5 * contrast)
+    values[_lost_views(filled(good, np.inf), noise, contrast)] = np.nan
     return None if np.isnan(values).all() else Sinogram(values, noise, low, high)
 
 
-def _noise(rows: np.ndarray) -> float:
+def noise_of(rows: np.ndarray) -> float:
     bends = abs(np.diff(rows, 2, axis=1))
     bends = bends[np.isfinite(bends)]
     return float(np.median(bends) / (0.6745 * np.sqrt(6))) if bends.size else 0.0
 
 
-def _filled(rows: np.ndarray, steepest: float) -> np.ndarray:
+def filled(rows: np.ndarray, steepest: float) -> np.ndarray:
     """Interpolate along the detector over short gaps, except across steep edges."""
     holes = np.flatnonzero(np.isnan(rows))
     if not holes.size:

@@ -1,0 +1,81 @@
+"""Single samples that a fit cannot explain, for any operator."""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.special
+
+from odl_ddirli.core.layout import Grid
+
+#: The chance that Gaussian noise alone raises a flag anywhere in the data.
+FALSE_ALARM = 1e-3
+#: An outlier is so many times what is large around it.
+ISOLATION = 2.5
+_SAMPLE = 2**15  # Values that a quantile is taken from.
+# No run reproduces the steps between samples to less than this share of them.
+_LEAST_SHARE = 0.004
+
+
+def chance_limit(count: int) -> float:
+    """Return the deviations that none of so many Gaussian numbers should exceed."""
+    return float(-scipy.special.ndtri(FALSE_ALARM / (2 * max(count, 1))))
+
+
+def scores(
+    grid: Grid, residual: np.ndarray, fitted: np.ndarray, deviations: np.ndarray
+) -> np.ndarray:
+    """Return the residual's size over what is usual for each sample, shaped as a grid.
+
+    Usual is the noise, or the bulk of the residual if that is larger. Where the
+    ``fitted`` data are steep, pixels fail to render an edge; how much that adds is
+    read off the steepest samples. A sample of infinite deviation scores 0.
+    """
+    sizes, fitted, deviations = (
+        row[grid.entries].reshape(grid.shape)
+        for row in (abs(residual), fitted, deviations)
+    )
+    sizes, steps = sizes / deviations, _steps(fitted, grid.axes) / deviations
+    known = np.flatnonzero(np.isfinite(deviations))
+    if not known.size:
+        return sizes
+    if known.size > _SAMPLE:
+        known = known[np.random.default_rng(0).integers(known.size, size=_SAMPLE)]
+    some_sizes, some_steps = sizes.ravel()[known], steps.ravel()[known]
+    bulk = max(float(np.median(some_sizes)) / 0.6745, 1.0)
+    steepest = np.argsort(some_steps)[-max(known.size // 50, 16) :]
+    shares = some_sizes[steepest] / np.maximum(some_steps[steepest], bulk)
+    share = max(float(np.quantile(shares, 0.8)) / 1.28, _LEAST_SHARE)
+    return sizes / np.maximum(share * steps, bulk)
+
+
+def _steps(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """Return each sample's largest difference from a neighbour."""
+    largest = np.zeros_like(values)
+    for axis in axes:
+        steps = np.moveaxis(abs(np.diff(values, axis=axis)), axis, 0)
+        view = np.moveaxis(largest, axis, 0)
+        for side in view[1:], view[:-1]:
+            np.maximum(side, steps, out=side)
+    return largest
+
+
+def isolated(grid: Grid, sizes: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Return which samples ``among`` some stand far above those around them.
+
+    What a model misses is spread over neighbours. So is a part of each outlier, which
+    is why only the peaks are taken.
+    """
+    reach = [2 if axis in grid.axes[-3:] else 0 for axis in range(sizes.ndim)]
+    padded = np.pad(sizes, [(r, r) for r in reach])
+    shifts = np.array(list(itertools.product(*(range(2 * r + 1) for r in reach))))
+    shifts = shifts[(shifts != reach).any(axis=1)]
+    places = np.nonzero(among)
+    corners = np.ravel_multi_index(places, padded.shape)[:, None]
+    around = padded.ravel()[corners + np.ravel_multi_index(shifts.T, padded.shape)]
+    around.sort(axis=1)
+    # A few neighbours may be outliers themselves.
+    large = around[:, -1 - math.ceil(len(shifts) / 6)]
+    found = np.zeros(sizes.shape, bool)
+    found[places] = sizes[places] > np.maximum(ISOLATION * large, around[:, -1] / 2)
+    return found

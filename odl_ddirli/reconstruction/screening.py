@@ -1,0 +1,111 @@
+"""Which samples are bad: suspected by the data alone, then judged by a residual."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from odl_ddirli.noise.model import Noise
+from odl_ddirli.noise.outliers import ISOLATION, chance_limit, isolated, scores
+from odl_ddirli.reconstruction.problem import Problem
+from odl_ddirli.tomo import Flaw
+
+# Bad samples are worth another run if they add this share to the residual's energy, and
+# good ones if they are this share of the data.
+_MATTERS = 0.01
+# With a larger share of bad samples, it is the operator that is wrong.
+_MOST = 0.3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Screened:
+    """Rows of data as they came, and what is wrong with them.
+
+    ``given`` are the samples that the user left in, ``flaws`` holds a `Flaw` for each
+    sample, and ``offsets`` is what uneven gain has added.
+    """
+
+    raw: np.ndarray
+    given: np.ndarray
+    flaws: np.ndarray
+    offsets: np.ndarray
+
+    def __getitem__(self, rows: Any) -> "Screened":
+        return Screened(*(array[rows] for array in vars(self).values()))
+
+    @property
+    def set_aside(self) -> np.ndarray:
+        return self.flaws >= Flaw.OUTLIER
+
+    @property
+    def used(self) -> np.ndarray:
+        return self.given & ~self.set_aside
+
+    def mended(self) -> np.ndarray:
+        """Return the data without the offsets, and zero where they are not used."""
+        return (self.raw - self.offsets) * self.used
+
+
+def suspect(problem: Problem, data: np.ndarray, given: np.ndarray) -> Screened:
+    """Screen rows of data before any run.
+
+    Only a scan is known well enough. Elsewhere a spike may be the signal, as the
+    constant term of a Fourier transform is.
+    """
+    flaws, offsets = np.zeros(data.shape, np.int8), np.zeros_like(data)
+    if problem.screen and problem.scan:
+        shape, limit = problem.op.range.shape, chance_limit(problem.range.size)
+        for row in range(len(data)):
+            arrays = data[row].reshape(shape), given[row].reshape(shape)
+            found, added = problem.scan.suspects(*arrays, limit)
+            if np.count_nonzero(found >= Flaw.OUTLIER) < given[row].sum() / 2:
+                flaws[row], offsets[row] = found.ravel(), added.ravel()
+    return Screened(data, given, flaws, offsets)
+
+
+def judge(
+    problem: Problem, first: Screened, last: Screened, noise: Noise, fitted: np.ndarray
+) -> Screened:
+    """Return what a fit to one row shows to be bad; ``last`` if it changes little.
+
+    The cells and views that the data alone have condemned, in ``first``, stay out.
+    """
+    residual = fitted - (last.raw - last.offsets)[0]
+    deviations = noise.deviations()[0]
+    in_fit, aside = np.isfinite(deviations), last.set_aside[0]
+    deviations[aside] = noise.std[0]
+    flaws, harm, rest = last.flaws[0].copy(), 0.0, 0.0
+    limit = chance_limit(problem.range.size)
+    for grid in problem.range.grids:
+        flaw, active, out, lasting = (
+            row[grid.entries].reshape(grid.shape)
+            for row in (flaws, in_fit, aside, first.flaws[0])
+        )
+        score = scores(grid, residual, fitted, deviations)
+        sizes = (abs(residual) / deviations)[grid.entries].reshape(grid.shape) * active
+        added = np.zeros_like(flaw)
+        if (among := active & (score > limit)).any():
+            added[isolated(grid, sizes, among)] = Flaw.OUTLIER
+        is_bad = score > limit
+        if problem.scan:
+            if added.any():
+                added *= sizes > ISOLATION * problem.scan.in_other_views(sizes, rank=3)
+            # A cell that flickers has many outliers, where a sound one has few.
+            counted = active | (flaw == Flaw.OUTLIER)
+            capped = np.where(out | (added > 0), np.minimum(score, 2 * limit), score)
+            added = np.maximum(added, problem.scan.bad_lines(capped, counted))
+            is_bad |= lasting > Flaw.OUTLIER
+            is_bad |= problem.scan.still_bad(score, flaw)
+        squares = np.square(sizes, dtype=float)
+        harm += squares.sum(where=added > 0)
+        rest += squares.sum(where=added == 0)
+        flaw[out & ~is_bad] = Flaw.NONE
+        np.maximum(flaw, added, out=flaw)
+    flaws = flaws.reshape(-1, problem.range.reals_per_entry).max(axis=1)
+    flaws = flaws.repeat(problem.range.reals_per_entry)
+    count, now = np.count_nonzero(last.given), flaws >= Flaw.OUTLIER
+    matters = harm > _MATTERS * max(rest, count) + (2 * limit) ** 2
+    matters |= np.count_nonzero(aside & ~now) > _MATTERS * count
+    if not matters or np.count_nonzero(now & ~first.set_aside[0]) > _MOST * count:
+        return last
+    return dataclasses.replace(last, flaws=flaws[None])
