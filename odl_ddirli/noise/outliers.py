@@ -66,16 +66,37 @@ def isolated(grid: Grid, sizes: np.ndarray, among: np.ndarray) -> np.ndarray:
     What a model misses is spread over neighbours. So is a part of each outlier, which
     is why only the peaks are taken.
     """
-    reach = [2 if axis in grid.axes[-3:] else 0 for axis in range(sizes.ndim)]
-    padded = np.pad(sizes, [(r, r) for r in reach])
+    around = _around(grid, sizes, among)
+    least = np.maximum(ISOLATION * _large(around), around.max(axis=1) / 2)
+    found = np.zeros(sizes.shape, bool)
+    found[among] = sizes[among] > least
+    return found
+
+
+def spikes(grid: Grid, data: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Return which samples ``among`` some differ from neighbours that agree."""
+    around = _around(grid, data, among)
+    middle = np.median(around, axis=1)
+    spread = _large(abs(around - middle[:, None]))
+    found = np.zeros(data.shape, bool)
+    found[among] = abs(data[among] - middle) > ISOLATION * spread
+    return found
+
+
+def _around(grid: Grid, values: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Return a row of neighbours for each of the samples."""
+    axes = [axis for axis in grid.axes if values.shape[axis] > 1][-3:]
+    far = {1: 6, 2: 2}.get(len(axes), 1)
+    reach = [far * (axis in axes) for axis in range(values.ndim)]
+    if not axes:
+        return np.zeros((np.count_nonzero(among), 2))
+    padded = np.pad(values, [(r, r) for r in reach], mode="wrap")
     shifts = np.array(list(itertools.product(*(range(2 * r + 1) for r in reach))))
     shifts = shifts[(shifts != reach).any(axis=1)]
-    places = np.nonzero(among)
-    corners = np.ravel_multi_index(places, padded.shape)[:, None]
-    around = padded.ravel()[corners + np.ravel_multi_index(shifts.T, padded.shape)]
-    around.sort(axis=1)
-    # A few neighbours may be outliers themselves.
-    large = around[:, -1 - math.ceil(len(shifts) / 6)]
-    found = np.zeros(sizes.shape, bool)
-    found[places] = sizes[places] > np.maximum(ISOLATION * large, around[:, -1] / 2)
-    return found
+    corners = np.ravel_multi_index(np.nonzero(among), padded.shape)[:, None]
+    return padded.ravel()[corners + np.ravel_multi_index(shifts.T, padded.shape)]
+
+
+def _large(rows: np.ndarray) -> np.ndarray:
+    """Return what is large in each row, a sixth of which may be outliers too."""
+    return np.sort(rows, axis=1)[:, -1 - math.ceil(rows.shape[1] / 6)]

@@ -9,10 +9,12 @@ from odl_ddirli.reconstruction.measurement import Measurement, with_noise
 from odl_ddirli.reconstruction.misfit import Misfit
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.run import Fit
-from odl_ddirli.reconstruction.screening import Screened, judge
+from odl_ddirli.reconstruction.screening import Screened, guess, judge
 
 # Each run without the worst samples may reveal lesser ones.
-_MAX_RERUNS = 5
+_MAX_RERUNS = 6
+# A guess is right if it leaves less than this share of the other samples' residual.
+_PROOF = 0.7
 
 
 def revise(
@@ -26,7 +28,7 @@ def revise(
     A wrong prior leaves a residual too. So the data are judged by ``plain_fit``, under
     total variation, which costs nothing for a measurement that has had one.
     """
-    if _judged(problem, measured, measured, fit) is not measured.screened:
+    if problem.screen and _next(problem, measured, measured, fit):
         measured, fit = _without_bad_samples(problem, measured, plain_fit)
     is_given = problem.deviations is not None
     if is_given or not fit.is_whole or Misfit.of(measured, fit.residual).is_noise:
@@ -37,13 +39,21 @@ def revise(
     return dataclasses.replace(measured, allowance=np.array([misfit.allowance()]))
 
 
-def _judged(
+def _next(
     problem: Problem, first: Measurement, last: Measurement, fit: Fit
-) -> Screened:
+) -> tuple[Screened, bool] | None:
+    """Return the screening to try after a fit, if any, and whether it is a guess."""
     fitted = last.data[0] + fit.residual
-    if not (problem.screen and fit.is_whole and np.isfinite(fitted).all()):
-        return last.screened
-    return judge(problem, first.screened, last.screened, last.white, fitted)
+    if not (fit.is_whole and np.isfinite(fitted).all()):
+        return None
+    screened = judge(problem, first.screened, last.screened, last.white, fitted)
+    if screened is not last.screened:
+        return screened, False
+    if problem.scan or (misfit := Misfit.of(last, fit.residual)).is_noise:
+        return None
+    is_gross = misfit.is_gross(problem.deviations is not None)
+    screened = guess(problem, last.screened, last.white, fit.residual, is_gross)
+    return None if screened is last.screened else (screened, True)
 
 
 def _without_bad_samples(
@@ -51,12 +61,19 @@ def _without_bad_samples(
 ) -> tuple[Measurement, Fit]:
     last = first
     for _ in range(_MAX_RERUNS):
-        screened = _judged(problem, first, last, plain_fit(last))
-        if screened is last.screened:
+        if not (step := _next(problem, first, last, plain_fit(last))):
             break
-        last = with_noise(problem, screened)
+        (screened, is_guess), before = step, plain_fit(last).residual
+        trial = with_noise(problem, screened)
+        after = plain_fit(trial)
+        if not after.is_whole:
+            return trial, after
+        old, new = problem.range.norm(trial.white.whiten(np.array([before, after.residual])))
+        if is_guess and not new < _PROOF * old:
+            break
+        last = trial
     # If the others do not fit either, the samples were not to blame.
     misfit = Misfit.of(last, plain_fit(last).residual)
     if misfit.is_gross(noise_is_given=False) and not misfit.is_white:
-        last = first if plain_fit(last).is_whole else last
+        last = first
     return last, plain_fit(last)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from odl_ddirli.noise.model import Noise
-from odl_ddirli.noise.outliers import ISOLATION, chance_limit, isolated, scores
+from odl_ddirli.noise.outliers import ISOLATION, chance_limit, isolated, scores, spikes
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.tomo import Flaw
 
@@ -101,11 +101,41 @@ def judge(
         rest += squares.sum(where=added == 0)
         flaw[out & ~is_bad] = Flaw.NONE
         np.maximum(flaw, added, out=flaw)
-    flaws = flaws.reshape(-1, problem.range.reals_per_entry).max(axis=1)
-    flaws = flaws.repeat(problem.range.reals_per_entry)
+    flaws = _whole_entries(problem, flaws)
     count, now = np.count_nonzero(last.given), flaws >= Flaw.OUTLIER
     matters = harm > _MATTERS * max(rest, count) + (2 * limit) ** 2
-    matters |= np.count_nonzero(aside & ~now) > _MATTERS * count
+    cleared = np.count_nonzero(aside & ~now)
+    matters |= cleared > min(_MATTERS * count, np.inf if last is first else now.sum() / 4)
     if not matters or np.count_nonzero(now & ~first.set_aside[0]) > _MOST * count:
         return last
     return dataclasses.replace(last, flaws=flaws[None])
+
+
+def guess(
+    problem: Problem, last: Screened, noise: Noise, residual: np.ndarray, is_gross: bool
+) -> Screened:
+    """Return ``last``, or more outliers, which only a run without them can prove.
+
+    Where an image can nearly explain an outlier, its residual is not isolated.
+    """
+    sizes = abs(residual) / noise.deviations()[0]
+    found, limit = np.zeros(len(sizes), bool), chance_limit(len(sizes))
+    for grid in problem.range.grids:
+        size, data, out = (
+            row[grid.entries].reshape(grid.shape) for row in (sizes, last.raw[0], found)
+        )
+        bulk = float(np.median(size)) / 0.6745
+        if (among := size > min(limit * max(bulk, 1), max(limit, size.max() / 2))).any():
+            out |= spikes(grid, data, among)
+        if is_gross and not out.any():
+            out |= size > max(limit / 2 * bulk, size.max() / 2)
+    if not 0 < found.sum() < _MOST / 3 * len(found):
+        return last
+    flaws = np.where(found, np.int8(Flaw.OUTLIER), last.flaws[0])
+    return dataclasses.replace(last, flaws=_whole_entries(problem, flaws)[None])
+
+
+def _whole_entries(problem: Problem, flaws: np.ndarray) -> np.ndarray:
+    """Give the real and the imaginary part of a sample the same flaw."""
+    reals = problem.range.reals_per_entry
+    return flaws.reshape(-1, reals).max(axis=1).repeat(reals)
