@@ -28,14 +28,14 @@ def report(
 ) -> Result:
     """Return the result for one row."""
     noise, is_given = measured.noise, problem.deviations is not None
-    misfit = Misfit.of(measured, fit.residual)
+    misfit = Misfit.of(problem, measured, fit.residual)
     deviations = measured.white.deviations()[0]
     screened = measured.screened
     # Rays that miss the grid may be left out of the fit, but they show faults best.
     shown = np.where(screened.used[0] & np.isinf(deviations), noise.std[0], deviations)
     findings = _findings(problem, measured.data[0], shown, fit.residual)
     flaws = _flaws(problem.range, screened)
-    fits = not (misfit.is_gross(is_given) or any(f.certain for f in findings))
+    fits = not (misfit.is_gross or any(f.certain for f in findings))
     parameters = {
         "noise_std": float(noise.std[0]),
         "noise_estimated": not is_given,
@@ -54,7 +54,7 @@ def report(
     }
     if screened.offsets.any():
         maps["gain_offsets"] = _shaped(problem.range, screened.offsets[0])
-    words = _on_the_fit(misfit, fits, is_given, findings) + _on_the_flaws(flaws)
+    words = _on_the_fit(misfit, fits, findings) + _on_the_flaws(flaws)
     if isinstance(problem.prior, Prior):
         trust = doubt.trust if doubt else 1.0
         parameters |= {"prior_trust": trust, "prior_gain": units.gain}
@@ -101,7 +101,9 @@ def _flaws(layout: Layout, screened: Screened) -> dict[str, Any]:
     flaws = screened.flaws[0, :: layout.reals_per_entry].reshape(layout.shape or -1)
 
     def indices(found: np.ndarray) -> list[Any]:
-        return (np.argwhere(found) if found.ndim > 1 else np.flatnonzero(found)).tolist()
+        return (
+            np.argwhere(found) if found.ndim > 1 else np.flatnonzero(found)
+        ).tolist()
 
     offsets = screened.offsets[0][screened.used[0]]
     views = (flaws == Flaw.VIEW).reshape(len(flaws), -1).any(axis=1)
@@ -131,9 +133,7 @@ def _on_the_flaws(flaws: dict[str, Any]) -> list[str]:
     return words
 
 
-def _on_the_fit(
-    misfit: Misfit, fits: bool, is_given: bool, findings: list[Finding]
-) -> list[str]:
+def _on_the_fit(misfit: Misfit, fits: bool, findings: list[Finding]) -> list[str]:
     size = f"{misfit.times_noise:.3g} times the noise level"
     if fits and misfit.is_noise:
         return ["The data are fitted to the noise level."]
@@ -144,13 +144,17 @@ def _on_the_fit(
         "The data are NOT fitted"
         + ("." if misfit.is_noise else f": the residual is {size}.")
     ]
-    if findings:
-        return words + [finding.message for finding in findings]
-    if is_given and misfit.is_white:
+    words += [finding.message for finding in findings]
+    if any(finding.certain for finding in findings):
+        return words
+    if misfit.is_given and misfit.is_white:
         return [
             *words,
             "It is white, so `noise_std` is too small; raise it or leave it out.",
         ]
+    if misfit.is_fine:
+        cure = "use a finer grid, and check that `bounds` cut off no peaks"
+        return [*words, f"Most of it is fine detail, so {cure}."]
     return [*words, "It has structure, so check `op` and `bounds` against the data."]
 
 

@@ -30,11 +30,12 @@ def revise(
     """
     if problem.screen and _next(problem, measured, measured, fit):
         measured, fit = _without_bad_samples(problem, measured, plain_fit)
-    is_given = problem.deviations is not None
-    if is_given or not fit.is_whole or Misfit.of(measured, fit.residual).is_noise:
+    if problem.deviations is not None or not fit.is_whole:
         return measured
-    misfit = Misfit.of(measured, plain_fit(measured).residual)
-    if misfit.is_noise or misfit.is_gross(noise_is_given=False):
+    if Misfit.of(problem, measured, fit.residual).is_noise:
+        return measured
+    misfit = Misfit.of(problem, measured, plain_fit(measured).residual)
+    if misfit.is_noise or misfit.is_gross:
         return measured
     return dataclasses.replace(measured, allowance=np.array([misfit.allowance()]))
 
@@ -49,10 +50,9 @@ def _next(
     screened = judge(problem, first.screened, last.screened, last.white, fitted)
     if screened is not last.screened:
         return screened, False
-    if problem.scan or (misfit := Misfit.of(last, fit.residual)).is_noise:
+    if problem.scan or (misfit := Misfit.of(problem, last, fit.residual)).is_noise:
         return None
-    is_gross = misfit.is_gross(problem.deviations is not None)
-    screened = guess(problem, last.screened, last.white, fit.residual, is_gross)
+    screened = guess(problem, last.screened, last.white, fit.residual, misfit.is_gross)
     return None if screened is last.screened else (screened, True)
 
 
@@ -68,12 +68,14 @@ def _without_bad_samples(
         after = plain_fit(trial)
         if not after.is_whole:
             return trial, after
-        old, new = problem.range.norm(trial.white.whiten(np.array([before, after.residual])))
+        old, new = problem.range.norm(
+            trial.white.whiten(np.array([before, after.residual]))
+        )
         if is_guess and not new < _PROOF * old:
             break
         last = trial
     # If the others do not fit either, the samples were not to blame.
-    misfit = Misfit.of(last, plain_fit(last).residual)
-    if misfit.is_gross(noise_is_given=False) and not misfit.is_white:
+    misfit = Misfit.of(problem, last, plain_fit(last).residual)
+    if misfit.is_gross and not misfit.is_white:
         last = first
     return last, plain_fit(last)

@@ -93,7 +93,10 @@ def judge(
             # A cell that flickers has many outliers, where a sound one has few.
             counted = active | (flaw == Flaw.OUTLIER)
             capped = np.where(out | (added > 0), np.minimum(score, 2 * limit), score)
-            added = np.maximum(added, problem.scan.bad_lines(capped, counted))
+            signed = np.copysign(capped, residual.reshape(grid.shape))
+            # A bad line also spoils the fit elsewhere, so outliers wait their turn.
+            if (lines := problem.scan.bad_lines(signed, counted)).any():
+                added = lines
             is_bad |= lasting > Flaw.OUTLIER
             is_bad |= problem.scan.still_bad(score, flaw)
         squares = np.square(sizes, dtype=float)
@@ -102,10 +105,11 @@ def judge(
         flaw[out & ~is_bad] = Flaw.NONE
         np.maximum(flaw, added, out=flaw)
     flaws = _whole_entries(problem, flaws)
-    count, now = np.count_nonzero(last.given), flaws >= Flaw.OUTLIER
-    matters = harm > _MATTERS * max(rest, count) + (2 * limit) ** 2
-    cleared = np.count_nonzero(aside & ~now)
-    matters |= cleared > min(_MATTERS * count, np.inf if last is first else now.sum() / 4)
+    count, now = int(last.given.sum()), flaws >= Flaw.OUTLIER
+    is_harmful = harm > _MATTERS * max(rest, count) + (2 * limit) ** 2
+    # Once a run has been repeated, it may have been for the wrong samples.
+    few = _MATTERS * count if last is first else min(_MATTERS * count, now.sum() / 4)
+    matters = is_harmful or np.count_nonzero(aside & ~now) > few
     if not matters or np.count_nonzero(now & ~first.set_aside[0]) > _MOST * count:
         return last
     return dataclasses.replace(last, flaws=flaws[None])
@@ -125,7 +129,9 @@ def guess(
             row[grid.entries].reshape(grid.shape) for row in (sizes, last.raw[0], found)
         )
         bulk = float(np.median(size)) / 0.6745
-        if (among := size > min(limit * max(bulk, 1), max(limit, size.max() / 2))).any():
+        if (
+            among := size > min(limit * max(bulk, 1), max(limit, size.max() / 2))
+        ).any():
             out |= spikes(grid, data, among)
         if is_gross and not out.any():
             out |= size > max(limit / 2 * bulk, size.max() / 2)

@@ -61,9 +61,11 @@ def find_rings(plane: np.ndarray, axis: float, still: float, limit: float) -> Ri
     shared = np.minimum(abs(bends), np.fmax.reduce(across * np.sign(bends)))
     is_blind = np.isnan(mirrored(bends, axis - 1)[0])
     shared = np.where(is_blind, abs(bends), np.nan_to_num(shared))
+    on_axis = abs(np.arange(1, cells - 1) - axis) < 0.5
+    shared[on_axis] = 0
     of_object = np.maximum(shared - 2 * chance, 3 * broad - 0.2 * chance).clip(0)
     weights = 1 / (errors**2 + scipy.ndimage.maximum_filter1d(of_object, 3) ** 2)
-    weights[abs(np.arange(1, cells - 1) - axis) < 1] = 0
+    weights[on_axis] = 0
     if not common and (bends**2 * weights).max() < limit**2 / 3:
         return none
 

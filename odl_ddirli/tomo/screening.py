@@ -36,6 +36,7 @@ class Scan(NamedTuple):
     axis: float  # The cell that the rotation axis is seen at.
     travel: int  # The farthest that a point moves from one view to the next.
     still: float  # Nearer to the axis, a point may stay at its cell in most views.
+    pixel: float
 
     @classmethod
     def of(cls, op: odl.Operator) -> "Scan | None":
@@ -51,7 +52,20 @@ class Scan(NamedTuple):
         step = float(np.quantile(abs(np.diff(angles)), 0.9))
         arc = min(np.ptp(angles) + step, 2 * np.pi)
         travel = min(math.ceil(step * cells / 2) + 1, cells)
-        return cls(found.factor, axis, travel, 0.5 + 1 / max(1 - np.cos(arc / 2), 1e-9))
+        still = max(0.9 / max(1 - np.cos(arc / 2), 1e-9), 0.6)
+        pixel = beam.pixel * beam.magnification / beam.cell if beam else 1.0
+        return cls(found.factor, axis, travel, still, pixel)
+
+    def is_below_pixels(self, residual: np.ndarray, excess: float) -> bool:
+        """Return whether a blur over a few pixels removes most of a residual.
+
+        Only the share ``excess`` of its energy counts; the rest is white noise.
+        """
+        width, rows = 2 * max(self.pixel, 1), residual[spread_over(len(residual), 128)]
+        rows = rows / max(float(abs(rows).max()), np.finfo(rows.dtype).tiny)
+        blurred = scipy.ndimage.gaussian_filter1d(rows, width, axis=1)
+        of_noise = (1 - excess) / (2 * math.sqrt(math.pi) * width)
+        return bool((blurred**2).sum() < (of_noise + excess / 9) * (rows**2).sum())
 
     def suspects(
         self, data: np.ndarray, used: np.ndarray, limit: float
@@ -72,7 +86,9 @@ class Scan(NamedTuple):
             plane[lost] = np.nan
             dead = _dead_cells(plane, noise)
             plane[:, dead] = np.nan
-            rings = find_rings(plane, self.axis, self.still, limit)
+            # There are fewer cells than samples to stand out by chance.
+            cell_limit = math.sqrt(limit**2 - 2 * math.log(len(plane)))
+            rings = find_rings(plane, self.axis, self.still, cell_limit)
             offset[:] = rings.offsets
             flaw[:, rings.marked] = Flaw.UNEVEN
             flaw[self._spikes(plane - offset, limit * noise)] = Flaw.OUTLIER
@@ -87,7 +103,7 @@ class Scan(NamedTuple):
         return spikes & (2 * heights > _widest(heights, 2)) if spikes.any() else spikes
 
     def in_other_views(self, sizes: np.ndarray, rank: int) -> np.ndarray:
-        """Return the size that ``rank`` (2 or 3) of the four nearest views reach nearby.
+        """Return the size that ``rank`` (2 or 3) of the four nearest views reach.
 
         Any part of the object, however small, leaves a trace through all views.
         """
@@ -103,14 +119,20 @@ class Scan(NamedTuple):
     def bad_lines(self, scores: np.ndarray, used: np.ndarray) -> np.ndarray:
         """Return the `Flaw` of the cells and views whose residual stands out.
 
-        ``scores`` are the residual's sizes in deviations.
+        ``scores`` are the residual in deviations.
         """
         flaws = np.zeros(scores.shape, np.int8)
-        for plane, known, flaw in zip(*map(_planes, (scores, used, flaws)), strict=True):
-            cells, views = (_bulk_size(plane, known, axis) for axis in (0, 1))
-            # Pixels fail alike on both sides of a tube around the axis.
+        for plane, known, flaw in zip(
+            *map(_planes, (scores, used, flaws)), strict=True
+        ):
+            cells, views = (_bulk_size(abs(plane), known, axis) for axis in (0, 1))
+            # Pixels fail alike on both sides of a tube around the axis. But a cell
+            # that contradicts its opposite leaves residuals of opposite signs.
+            means = (plane * known).mean(axis=0)
+            product = means * mirrored(means, self.axis)[0]
             across = np.fmax.reduce(mirrored(_widest(cells[None], 1)[0], self.axis))
-            flaw[:, _stand_out(cells, len(views)) & ~(cells < 2 * across)] = Flaw.CELL
+            is_tube = (cells < 2 * across) & ~(product < -((cells / 4) ** 2))
+            flaw[:, _stand_out(cells, len(views)) & ~is_tube] = Flaw.CELL
             flaw[_stand_out(views, len(cells))] = Flaw.VIEW
         return flaws * used
 
