@@ -1,6 +1,7 @@
 """A reconstruction's facts and verdict, as numbers, maps and words."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
