@@ -6,16 +6,22 @@ from pathlib import Path
 import numpy as np
 import odl
 import pytest
+import released_journals
 from problems import entries
 
 import odl_ddirli as dd
-from odl_ddirli.core.archive import VERSION
+from odl_ddirli.core.archive import VERSION, read_archive
+from odl_ddirli.reconstruction.volumes import tasks
 
+SAVED = Path(__file__).parent / "saved"
 DOMAIN = odl.uniform_discr(0, 2, 4, nodes_on_bdry=True)
 RANGE = odl.ProductSpace(odl.rn(4, weighting=np.arange(1.0, 5)), DOMAIN)
 INPUTS = np.array([[1.0, 0, 2, 0], [0, 1, 1, 3]])
 OUTPUTS = [RANGE.element([u[::-1].copy(), 2 * u]) for u in INPUTS]
 SIGNALS = np.clip(np.arange(12) - np.linspace(2, 9, 12)[:, None], 0, 1)
+DATA = SIGNALS[5] + 0.02 * np.cos(np.arange(12.0) ** 2)
+STD = np.array([0.02] * 6 + [0.04] * 5 + [np.inf])
+VIEWS = np.random.default_rng(0).random((3, 8, 30))
 WEIGHTS = {
     "patch": 1,
     "mix": (1, 1, 1),
@@ -32,7 +38,17 @@ def short_run(niter, **options):
 
 @pytest.fixture(params=range(1, VERSION + 1))
 def folder(request):
-    return Path(__file__).parent / "saved" / f"version_{request.param}"
+    return SAVED / f"version_{request.param}"
+
+
+@pytest.fixture(params=range(2, VERSION + 1))
+def later_folder(request):
+    return SAVED / f"version_{request.param}"
+
+
+def test_each_folder_holds_its_version(folder):
+    versions = {read_archive(path)[0]["version"] for path in folder.rglob("*.npz")}
+    assert [f"version_{version}" for version in versions] == [folder.name]
 
 
 @pytest.mark.parametrize("name", ["learned_operator", "kernel_operator"])
@@ -72,3 +88,27 @@ def test_checkpoint(folder, tmp_path):
     result = short_run(5, checkpoint=path, callback=steps.append)
     assert len(steps) == 2
     np.testing.assert_allclose(entries(result.x), INPUTS[0] * 31 / 64)
+
+
+def test_correction(later_folder):
+    correction = dd.load(later_folder / "correction.npz")
+    corrected = correction(np.roll(VIEWS[0], 2, axis=-1))
+    np.testing.assert_allclose(corrected[:, 2:-4], VIEWS[0, :, 2:-4], atol=0.02)
+
+
+def test_reconstruction_with_maps(later_folder):
+    result = dd.load(later_folder / "reconstruction.npz")
+    assert result.parameters["fits_data"] and not result.parameters["noise_estimated"]
+    np.testing.assert_allclose(result.maps["noise_std"], STD)
+    residual = (entries(result.x) - DATA) / STD
+    np.testing.assert_allclose(result.maps["whitened_residual"], residual, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::odl_ddirli.SolverWarning")
+@pytest.mark.parametrize("name", released_journals.NAMES)
+def test_journal(later_folder, name, tmp_path, monkeypatch):
+    shutil.copytree(later_folder / "journals", tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(tasks, "solve", lambda *_: pytest.fail("solved again"))
+    results = released_journals.run(name, tmp_path)
+    failed = [i for i, result in enumerate(results) if result.stop_reason == "failed"]
+    assert failed == ([3] if name == "plain" else [])
