@@ -1,11 +1,11 @@
 """Stacks of slices, and training sets larger than memory.
 
-stack     reconstruct_many against a loop over reconstruct
-workers   a local Dask cluster of one worker against two
-memory    peak memory for 100 and 1,000 slices, from and to memory maps
-learning  time and peak memory for 15,000 and 60,000 digit-sized pairs on disk
+stack     a loop over reconstruct, and reconstruct_many on threads and on Dask
+memory    peak memory for 100 and 500 slices, from and to memory maps
+learning  time and peak memory for 10,000 and 30,000 digit-sized pairs on disk
 """
 
+import importlib
 import pickle
 import tempfile
 from pathlib import Path
@@ -26,80 +26,52 @@ from _shared import (
 )
 
 import odl_ddirli as dd
-
-# The choice of weights is left out of all timings, so it is not made.
-WEIGHTS = {
-    "patch": 1.0,
-    "mix": (0, 1, 0),
-    "gaussian": 0.03,
-    "momentum": 0.97,
-    "finest": 0.03,
-}
-
-
-def volume(
-    quick: bool, seed: int, count: int
-) -> tuple[Any, np.ndarray, dict[str, Any]]:
-    size, rng = 16 if quick else 128, np.random.default_rng(seed)
-    ray = dd.ray_transform(image_space(size), np.deg2rad(np.arange(60)))
-    stack, std = noisy(
-        dd.precompute(ray).apply_batch(heads(size, count, rng)), 0.01, rng
-    )
-    prior = dd.learn_prior(heads(size, 20 if quick else 300, rng), space=ray.domain)
-    return (
-        ray,
-        stack,
-        dict(prior=prior, noise_std=std, bounds=(0, None), weights=WEIGHTS),
-    )
+from odl_ddirli.core.threads import limit_threads
 
 
 def stack(page: Page, quick: bool, seed: int) -> None:
-    ray, data, options = volume(quick, seed, 4 if quick else 64)
-    ray, sample = dd.precompute(ray), data[::4]
-    dd.reconstruct(ray, data[0], **options)
-    dd.reconstruct_many(ray, data[:8], progress=False, **options)
-    loop = timed(lambda: [dd.reconstruct(ray, y, **options) for y in sample])[1] / len(
-        sample
-    )
-    many = timed(dd.reconstruct_many, ray, data, progress=False, **options)[1] / len(
-        data
-    )
-    page.table(
-        f"Seconds per slice, {len(data)} slices; the loop is timed on every fourth",
-        ["loop over reconstruct", "reconstruct_many", "speed-up"],
-        [[f"{loop:.2f}", f"{many:.2f}", f"{loop / many:.1f}×"]],
-    )
-
-
-def workers(page: Page, quick: bool, seed: int) -> None:
     from dask.distributed import Client
 
-    ray, data, options = volume(quick, seed, 4 if quick else 32)
-    seconds = []
-    for count in [1] if quick else [1, 2]:
+    size, count = (16, 4) if quick else (128, 32)
+    rng = np.random.default_rng(seed)
+    ray = dd.precompute(dd.ray_transform(image_space(size), half_turn(120)))
+    data, std = noisy(ray.apply_batch(heads(size, count, rng)), 0.01, rng)
+    prior = dd.learn_prior(heads(size, 20 if quick else 100, rng), space=ray.domain)
+    options = dict(prior=prior, noise_std=std, bounds=(0, None), progress=False)
+
+    def loop() -> float:
+        sample = data[::4]
+        seconds = timed(lambda: [dd.reconstruct(ray, y, **options) for y in sample])[1]
+        return seconds / len(sample)
+
+    def many(stack: np.ndarray, executor: Any = None) -> float:
+        run = timed(dd.reconstruct_many, ray, stack, executor=executor, **options)
+        return run[1] / len(stack)
+
+    half = data[: count // 2]
+    many(half)  # Compiles the kernels.
+    seconds = {"a loop over reconstruct": loop(), "reconstruct_many": many(data)}
+    with limit_threads(1):
+        seconds["the same on one thread"] = many(half)
+    for workers in [1] if quick else [1, 2]:
         with Client(
-            n_workers=count,
+            n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
         ) as client:
-            run = timed(
-                dd.reconstruct_many,
-                ray,
-                data,
-                executor=client,
-                progress=False,
-                **options,
-            )
-        seconds.append(run[1] / len(data))
-    rows = [[n, f"{t:.2f}", f"{seconds[0] / t:.1f}×"] for n, t in enumerate(seconds, 1)]
+            client.run(importlib.import_module, "odl_ddirli")
+            name = f"Dask with {workers} × 1 thread"
+            seconds[name] = many(data[: workers * len(half)], client)
+    slowest = seconds["a loop over reconstruct"]
     once = len(pickle.dumps((ray, options)))
-    each = data[0].nbytes + len(pickle.dumps(run[0][0]))
+    each = data[0].nbytes + ray.domain.zero().asarray().nbytes
     page.table(
-        f"Dask, {len(data)} slices, the workers' set-up included. {once / 1e6:.1f} MB "
-        f"travel per worker, and {each / 1e3:.0f} kB per slice",
-        ["workers", "seconds per slice", "speed-up"],
-        rows,
+        f"{size}², 120 views, a prior; a Dask worker's set-up included, but not its "
+        f"import. {once / 1e6:.1f} MB travel per worker, and with `out` "
+        f"{each / 1e3:.0f} kB per slice",
+        ["how", "seconds per slice", "speed-up"],
+        [[how, f"{t:.2f}", f"{slowest / t:.1f}×"] for how, t in seconds.items()],
     )
 
 
@@ -119,7 +91,7 @@ def solve_from_disk(folder: Path, size: int, count: int, std: float) -> list[obj
 
 
 def memory(page: Page, quick: bool, seed: int) -> None:
-    size, counts = (16, [8]) if quick else (64, [100, 1000])
+    size, counts = (16, [8]) if quick else (64, [100, 500])
     rng = np.random.default_rng(seed)
     data, std = noisy(scan(size).apply_batch(heads(size, counts[-1], rng)), 0.03, rng)
     with tempfile.TemporaryDirectory() as name:
@@ -147,7 +119,7 @@ def learn_from_disk(folder: Path, count: int, name: str) -> list[object]:
 
 
 def learning(page: Page, quick: bool, seed: int) -> None:
-    counts, ray = [20] if quick else [15_000, 60_000], scan(28)
+    counts, ray = [20] if quick else [10_000, 30_000], scan(28)
     rng = np.random.default_rng(seed)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -172,4 +144,4 @@ def learning(page: Page, quick: bool, seed: int) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, "volumes", [stack, workers, memory, learning])
+    run_sections(__doc__, "volumes", [stack, memory, learning])
