@@ -7,6 +7,7 @@ from pathlib import Path
 from odl_ddirli.core.aliases import PathLike
 from odl_ddirli.core.archive import Arrays, read_archive, write_archive
 from odl_ddirli.core.fingerprint import digest, same_sketch
+from odl_ddirli.core.progress import logger
 from odl_ddirli.io.files import decode_result, encode_result
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.volumes.identity import Identity
@@ -63,7 +64,8 @@ class Journal:
         images = self._output.read(batch.indices)
         try:
             arrays: Arrays = {"sketch": self._identity.sketch(images)}
-        except Exception:  # A user's code refuses the probe, so it cannot be known.
+        except Exception as error:  # A user's code may refuse the probe.
+            logger.warning("The journal cannot record %s: %r", batch.indices, error)
             return
         header = {
             "kind": "journal",
