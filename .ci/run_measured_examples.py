@@ -5,6 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import h5py
 import numpy as np
 import odl
 import scipy.io
@@ -17,8 +18,7 @@ EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
 def sinogram(half_width: float, degrees: np.ndarray, **geometry: float) -> np.ndarray:
     space = odl.uniform_discr([-half_width] * 2, [half_width] * 2, (32, 32))
     ray = ray_transform(space, np.deg2rad(degrees), **geometry)
-    exact = ray(odl.phantom.cuboid(space)).asarray()
-    return exact + np.random.default_rng(0).normal(0, 0.02 * exact.max(), exact.shape)
+    return ray(odl.phantom.cuboid(space)).asarray()
 
 
 with tempfile.TemporaryDirectory() as folder:
@@ -26,10 +26,16 @@ with tempfile.TemporaryDirectory() as folder:
     tooth = sinogram(
         32, degrees, detector_cells=64, detector_width=64, detector_offset=2
     )
-    np.savez(f"{folder}/tooth", sinograms=[tooth], angles_deg=degrees, center_px=29.5)
+    rng = np.random.default_rng(0)
+    with h5py.File(f"{folder}/tooth.h5", "w") as file:
+        file["exchange/data"] = 100 + rng.poisson(1e4 * np.exp(-tooth[:, None] / 32))
+        file["exchange/data_white"] = 100 + rng.poisson(1e4, (5, 1, 64))
+        file["exchange/data_dark"] = rng.normal(100, 2, (5, 1, 64))
+        file["exchange/theta"] = degrees
 
     fan = {"source_radius": 400, "detector_radius": 150}
     disc = sinogram(38.4, degrees[:12], detector_cells=560, detector_width=112, **fan)
+    disc += rng.normal(0, 0.02 * disc.max(), disc.shape)
     parameters = {
         "angles": degrees[:12],
         "distanceSourceOrigin": 400,
@@ -41,6 +47,6 @@ with tempfile.TemporaryDirectory() as folder:
     scan = {"sinogram": disc, "parameters": parameters}
     scipy.io.savemat(f"{folder}/htc2022.mat", {"CtDataLimited": scan})
 
-    for name, file in ("tooth", "tooth.npz"), ("htc2022", "htc2022.mat"):
+    for name, file in ("tooth", "tooth.h5"), ("htc2022", "htc2022.mat"):
         command = [sys.executable, EXAMPLES / f"{name}.py", file]
         subprocess.run(command, cwd=folder, check=True)

@@ -3,45 +3,37 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Mapping
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
+import odl
+import scipy.ndimage
 
+from odl_ddirli.core.aliases import ElementLike, PathLike
 from odl_ddirli.core.atomic import atomic_path
-from odl_ddirli.core.compat import to_numpy
+from odl_ddirli.core.compat import LinearSpaceElement, to_numpy
 from odl_ddirli.core.extras import import_extra
+from odl_ddirli.core.layout import leaves
+from odl_ddirli.solvers.result import Result
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from numpy.typing import ArrayLike
 
 __all__ = ["plot_diagnostics", "plot_reconstructions"]
 
 _PANEL_INCHES = 2.6
-
-
-class _History(Protocol):
-    """What the diagnostics read of a result."""
-
-    @property
-    def residuals(self) -> ArrayLike: ...
-    @property
-    def lambdas(self) -> ArrayLike: ...
-    @property
-    def learned_residuals(self) -> ArrayLike: ...
-    @property
-    def parameters(self) -> Mapping[str, Any]: ...
+_MARKS = 150  # As many as can be told apart along a panel's side.
 
 
 def plot_reconstructions(
-    images: Mapping[str, Any],
+    images: Mapping[str, ElementLike | Result],
     *,
-    truth: Any = None,
-    path: str | os.PathLike[str] | None = None,
+    truth: ElementLike | Result | None = None,
+    path: PathLike | None = None,
     title: str | None = None,
     clim: tuple[float, float] | None = None,
     columns: int | None = None,
@@ -55,7 +47,7 @@ def plot_reconstructions(
     ----------
     images : mapping
         From a label to an ODL element, a result, or an array in ODL's ``[x, y]`` order.
-    truth : optional
+    truth : element, Result or array, optional
         One more such image, which is shown first and sets the grey scale.
     path : str or path-like, optional
         The file to write; its suffix gives the format. Without it the figure is left
@@ -71,6 +63,15 @@ def plot_reconstructions(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import odl
+    >>> import odl_ddirli as dd
+    >>> truth = odl.phantom.cuboid(odl.uniform_discr([-1, -1], [1, 1], (16, 16)))
+    >>> figure = dd.plot_reconstructions({"Half": truth / 2}, truth=truth, path="a.png")
+    >>> [ax.get_title() for ax in figure.axes[:2]]
+    ['Truth', 'Half']
     """
     if not isinstance(images, Mapping):
         raise TypeError("`images` must map labels to images, as in {'DDIRLI': result}")
@@ -119,13 +120,20 @@ def plot_reconstructions(
 
 
 def plot_diagnostics(
-    results: _History | Mapping[str, _History],
+    results: Result | Mapping[str, Result],
     *,
-    path: str | os.PathLike[str] | None = None,
+    path: PathLike | None = None,
     title: str | None = None,
 ) -> Figure:
-    """Draw the paper's panels A to D over the steps of one or several runs.
+    """Show what a reconstruction rests on, or the course of one or several runs.
 
+    One result of `reconstruct` is drawn as the image, the residual in deviations of the
+    noise, and the samples that were set aside. The corrected gain of the detector's
+    cells follows if there is one, and with a learned prior, where that was kept. Of
+    3-D arrays the middle slice of the last axis is shown, but a sample set aside in
+    any slice is marked. A good fit leaves a residual with no pattern, mostly within ±2.
+
+    Other results, and any mapping, give the paper's panels A to D over the steps.
     A is the residual ‖F(uₖ) − y‖, with the level τδ of the discrepancy principle. B is
     λₖ. C is the residual over the learned operator's, ‖A(uₖ) − y‖, and D is that ratio
     over λₖ. B to D show the runs with a learned operator; if none has one, only A is
@@ -144,11 +152,27 @@ def plot_diagnostics(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import odl
+    >>> import odl_ddirli as dd
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+    >>> op = dd.ray_transform(space, np.arange(48) * np.pi / 48)
+    >>> rhs = op(odl.phantom.cuboid(space)).asarray()
+    >>> rhs += np.random.default_rng(0).normal(0, 0.02, rhs.shape)
+    >>> rhs[:, 20] = 0
+    >>> figure = dd.plot_diagnostics(dd.reconstruct(op, rhs), path="checks.png")
+    >>> [ax.get_title() for ax in figure.axes if ax.get_title()]
+    ['Image', 'Residual over noise', 'Set aside: 48 samples']
     """
+    if isinstance(results, Result) and "whitened_residual" in results.maps:
+        return _finish(_draw_maps(results, title, path), path)
     runs = results if isinstance(results, Mapping) else {"residual": results}
     if not runs:
         raise ValueError("`results` is empty; give at least one result")
-    if not all(hasattr(run, "learned_residuals") for run in runs.values()):
+    if not all(isinstance(run, Result) for run in runs.values()):
         raise TypeError("`results` must be a solver's result, or map labels to results")
     curves = {label: _diagnostics(run) for label, run in runs.items()}
     levels: dict[float, list[int]] = {}
@@ -189,7 +213,56 @@ def plot_diagnostics(
     return _finish(figure, path)
 
 
-def _diagnostics(run: _History) -> list[np.ndarray]:
+def _draw_maps(result: Result, title: str | None, path: PathLike | None) -> Figure:
+    maps, panels = result.maps, []
+    if result.x is not None:
+        image = _Panel("Image", _first_part(result.x), "`results.x`")
+        panels.append((image, "gray", _limits(None, [image])))
+
+    residual = maps["whitened_residual"]
+    aside = maps.get("set_aside", np.zeros(residual.shape, bool))
+    unused = np.isinf(maps.get("noise_std", 0.0))
+    top = max(4.0, float(np.quantile(abs(np.nan_to_num(residual)), 0.99)))
+    shown = np.where(unused, np.nan, residual)
+    panels.append((_Panel.of_data("Residual over noise", shown), "RdBu_r", (-top, top)))
+    label = f"Set aside: {aside.sum():,} sample{'s' * bool(aside.sum() != 1)}"
+    marks = _Panel.of_data(label, aside.max(axis=tuple(range(2, aside.ndim))))
+    marks.keep_visible()
+    panels.append((marks, "Greys", (0, 1)))
+    if "gain_offsets" in maps:
+        offsets = _Panel.of_data("Uneven gain taken off", maps["gain_offsets"])
+        top = float(abs(offsets.values).max()) or 1.0
+        panels.append((offsets, "RdBu_r", (-top, top)))
+    if "prior_trust" in maps:
+        label = "Learned prior kept (1) or replaced (0)"
+        trust = _Panel(label, _at_most_3d(maps["prior_trust"]), "`results.maps`")
+        if result.x is not None and trust.values.shape == image.values.shape:
+            trust.abscissa, trust.aspect = image.abscissa, image.aspect
+        panels.append((trust, "viridis", (0, 1)))
+
+    rows = math.ceil(len(panels) / 3)
+    columns = math.ceil(len(panels) / rows)
+    figure = _new_figure((4.0 * columns, 3.4 * rows), title, path, "constrained")
+    for index, (panel, colours, limits) in enumerate(panels):
+        ax = figure.add_subplot(rows, columns, index + 1)
+        panel.draw(ax, colours, limits, has_scale=panel is not marks)
+    return figure
+
+
+def _first_part(image: ElementLike) -> ElementLike:
+    if not isinstance(image, LinearSpaceElement):
+        return _at_most_3d(np.asarray(image))
+    part = next(leaves(image))
+    return part if len(part.shape) <= 3 else _at_most_3d(to_numpy(part))
+
+
+def _at_most_3d(values: np.ndarray) -> np.ndarray:
+    while values.ndim > 3:
+        values = values[..., values.shape[-1] // 2]
+    return values
+
+
+def _diagnostics(run: Result) -> list[np.ndarray]:
     """Return the curves of panel A, and of B to D if the run had a learned operator."""
     residuals = np.asarray(run.residuals, dtype=float)
     learned = np.asarray(run.learned_residuals, dtype=float)
@@ -205,10 +278,10 @@ def _diagnostics(run: _History) -> list[np.ndarray]:
 class _Panel:
     """The real 1-D or 2-D values to draw of an image, and their geometry."""
 
-    def __init__(self, label: str, image: Any, argument: str) -> None:
-        image = getattr(image, "x", image)
-        space = getattr(image, "space", None)
-        if hasattr(image, "parts"):
+    def __init__(self, label: str, image: ElementLike | Result, argument: str) -> None:
+        image = image.x if isinstance(image, Result) else image
+        space = image.space if isinstance(image, LinearSpaceElement) else None
+        if isinstance(space, odl.ProductSpace):
             raise TypeError(f"{argument} has several parts; give each its own label")
         values = np.asarray(image if space is None else to_numpy(image))
         if values.dtype.kind not in "biufc":
@@ -220,16 +293,49 @@ class _Panel:
         self.label = label
         self.values = (abs(values) if np.iscomplexobj(values) else values).astype(float)
         self.abscissa = np.arange(len(values))
-        self.aspect = 1.0
-        if space is not None and hasattr(space, "partition"):
+        self.aspect: float | None = 1.0  # None for data, which fill their panel.
+        if isinstance(space, odl.DiscretizedSpace):
             self.abscissa = space.grid.coord_vectors[0]
             # An angle and a length, as in a sinogram, have no ratio to keep.
             if values.ndim == 2 and space.axis_labels[:2] == ("$x$", "$y$"):
                 width, height = space.partition.extent[:2] / values.shape
                 self.aspect = height / width if width and height else 1.0
 
+    @classmethod
+    def of_data(cls, label: str, values: np.ndarray) -> _Panel:
+        panel = cls(label, _at_most_3d(values), "`results.maps`")
+        panel.aspect = None
+        return panel
 
-def _limits(clim: Any, panels: list[_Panel]) -> tuple[float, float]:
+    def keep_visible(self) -> None:
+        """Widen the marks in a large array, where they would fall between dots."""
+        reach = [1 + length // _MARKS for length in self.values.shape]
+        self.values = scipy.ndimage.maximum_filter(self.values, reach)
+
+    def draw(
+        self, ax: Axes, colours: str, limits: tuple[float, float], has_scale: bool
+    ) -> None:
+        ax.set_title(self.label, fontsize="medium")
+        if self.values.ndim == 1:
+            ax.plot(self.abscissa, self.values, color="black", linewidth=0.8)
+            return
+        matplotlib = import_extra("matplotlib", "plots", "Plotting")
+        scale = matplotlib.colormaps[colours].with_extremes(bad="0.6")
+        norm = matplotlib.colors.Normalize(*limits)
+        if self.aspect is None:
+            shown = ax.imshow(self.values, scale, norm, aspect="auto")
+            ax.set(xlabel="second index (cell)", ylabel="first index (view)")
+        else:
+            values = self.values.T
+            shown = ax.imshow(values, scale, norm, origin="lower", aspect=self.aspect)
+            ax.set(xticks=[], yticks=[])
+        if has_scale:
+            ax.figure.colorbar(shown, ax=ax)
+
+
+def _limits(
+    clim: tuple[float, float] | None, panels: list[_Panel]
+) -> tuple[float, float]:
     if clim is None:
         finite = np.concatenate([p.values[np.isfinite(p.values)] for p in panels])
         low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
@@ -244,19 +350,22 @@ def _limits(clim: Any, panels: list[_Panel]) -> tuple[float, float]:
 
 
 def _new_figure(
-    size: tuple[float, float], title: str | None, path: str | os.PathLike[str] | None
+    size: tuple[float, float],
+    title: str | None,
+    path: PathLike | None,
+    layout: str = "compressed",
 ) -> Figure:
     if path is None:
         create = import_extra("matplotlib.pyplot", "plots", "Plotting").figure
     else:  # Outside pyplot a figure needs no display, and nothing keeps it alive.
         create = import_extra("matplotlib.figure", "plots", "Plotting").Figure
-    figure = create(figsize=(size[0], size[1] + 0.3 * bool(title)), layout="compressed")
+    figure = create(figsize=(size[0], size[1] + 0.3 * bool(title)), layout=layout)
     if title:
         figure.suptitle(title)
     return figure
 
 
-def _finish(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
+def _finish(figure: Figure, path: PathLike | None) -> Figure:
     if path is not None:
         formats = figure.canvas.get_supported_filetypes()
         suffix = Path(path).suffix[1:].lower()

@@ -1,5 +1,4 @@
 import sys
-from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
+from odl_ddirli import Result, StopReason, reconstruct
 from odl_ddirli.plots import plot_diagnostics, plot_reconstructions
 
 IMAGE = np.arange(12.0).reshape(3, 4)
@@ -20,8 +20,13 @@ def headless():
     plt.close("all")
 
 
+def result_of(x, **fields):
+    return Result(x, 0, StopReason.MAX_ITERATIONS, "", **fields)
+
+
 def run(residuals, lambdas=(), learned=(), **parameters):
-    return SimpleNamespace(
+    return result_of(
+        None,
         residuals=residuals,
         lambdas=lambdas,
         learned_residuals=learned,
@@ -36,7 +41,7 @@ def shown(figure):
 def test_picture_is_upright_and_to_scale():
     space = odl.uniform_discr([0, 0], [2, 1], (8, 8))
     top_right = space.element(lambda p: 1.0 * ((p[0] > 1) & (p[1] > 0.5)))
-    figure = plot_reconstructions({"corner": SimpleNamespace(x=top_right)})
+    figure = plot_reconstructions({"corner": result_of(top_right)})
     figure.canvas.draw()
     pixels, box = np.asarray(figure.canvas.buffer_rgba()), figure.axes[0].bbox
     greys = [
@@ -95,6 +100,51 @@ def test_diagnostics_are_the_papers():
     assert curves == [[[8, 6, 3], [8, 4, 2], [3, 3]], [[0.5, 0.1]], [[2, 4]], [[4, 40]]]
     assert [ax.get_yscale() for ax in (a, b, c, d)] == ["log", "log", "linear", "log"]
     assert a.lines[1].get_color() == d.lines[0].get_color() != a.lines[0].get_color()
+
+
+def test_diagnostics_of_a_reconstruction_show_its_maps():
+    residual, aside = np.arange(30.0).reshape(5, 6) / 10, np.zeros((5, 6), bool)
+    aside[:, 2] = True
+    maps = {
+        "whitened_residual": residual,
+        "noise_std": np.where(aside, np.inf, 1),
+        "set_aside": aside,
+        "prior_trust": 1.0 * (IMAGE > 5),
+    }
+    figure = plot_diagnostics(result_of(IMAGE, maps=maps))
+    image, left, marks, trust = (picture.get_array() for picture in shown(figure))
+    assert_array_equal(image, IMAGE.T)
+    assert_array_equal(left.filled(-1), np.where(aside, -1, residual))
+    assert_array_equal(marks, aside)
+    assert_array_equal(trust, IMAGE.T > 5)
+
+
+def test_one_outlier_in_a_large_scan_can_be_seen():
+    aside = np.zeros((2000, 2000), bool)
+    aside[1001, 777] = True
+    maps = {"whitened_residual": np.zeros((4, 4)), "set_aside": aside}
+    figure = plot_diagnostics(result_of(None, maps=maps))
+    figure.canvas.draw()
+    pixels, box = np.asarray(figure.canvas.buffer_rgba()), shown(figure)[1].axes.bbox
+    rows = slice(5 - int(box.y1), -5 - int(box.y0))
+    assert pixels[rows, int(box.x0) + 5 : int(box.x1) - 5, 0].min() < 128
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        odl.rn(9),
+        odl.cn((4, 5)),
+        odl.rn((3, 4, 5, 2)),
+        odl.ProductSpace(odl.rn((4, 5)), odl.rn(7)),
+    ],
+)
+def test_diagnostics_of_a_reconstruction_on_any_space(space):
+    result = reconstruct(odl.IdentityOperator(space), space.one(), noise_std=0.1)
+    figure = plot_diagnostics(result)
+    figure.canvas.draw()
+    titles = [ax.get_title() for ax in figure.axes if ax.get_title()]
+    assert titles == ["Image", "Residual over noise", "Set aside: 0 samples"]
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
