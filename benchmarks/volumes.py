@@ -1,8 +1,8 @@
 """Stacks of slices, and training sets larger than memory.
 
 stack     a loop over reconstruct, and reconstruct_many on threads and on Dask
-memory    peak memory for 100 and 500 slices, from and to memory maps
-learning  time and peak memory for 10,000 and 30,000 digit-sized pairs on disk
+memory    peak memory for 100 and 400 slices, from and to memory maps
+learning  time and peak memory for 5,000 and 20,000 digit-sized pairs on disk
 """
 
 import importlib
@@ -91,7 +91,7 @@ def solve_from_disk(folder: Path, size: int, count: int, std: float) -> list[obj
 
 
 def memory(page: Page, quick: bool, seed: int) -> None:
-    size, counts = (16, [8]) if quick else (64, [100, 500])
+    size, counts = (16, [8]) if quick else (64, [100, 400])
     rng = np.random.default_rng(seed)
     data, std = noisy(scan(size).apply_batch(heads(size, counts[-1], rng)), 0.03, rng)
     with tempfile.TemporaryDirectory() as name:
@@ -119,7 +119,7 @@ def learn_from_disk(folder: Path, count: int, name: str) -> list[object]:
 
 
 def learning(page: Page, quick: bool, seed: int) -> None:
-    counts, ray = [20] if quick else [10_000, 30_000], scan(28)
+    counts, ray = [20] if quick else [5_000, 20_000], scan(28)
     rng = np.random.default_rng(seed)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
