@@ -47,6 +47,11 @@ FLICKER = np.random.default_rng(1).normal(0, 0.3, 60)
 FAULTS = {
     "clipped": (np.s_[40, 50], lambda y: 20.7, {"outliers": [[40, 50]]}),
     "negative": (np.s_[0, 20], lambda y: y - 1, {"outliers": [[0, 20]]}),
+    "blot": (
+        np.s_[9:11, 40:42],
+        lambda y: y + 1,
+        {"outliers": [[9, 40], [9, 41], [10, 40], [10, 41]]},
+    ),
     "dead": (np.s_[:, 55:59], lambda y: 0, {"bad_cells": [55, 56, 57, 58]}),
     "dead on the axis": (np.s_[:, 47], lambda y: 0, {"bad_cells": [47]}),
     "flicker": (np.s_[:60, 36], lambda y: y + FLICKER, {"bad_cells": [36]}),
@@ -111,13 +116,20 @@ def test_a_sound_scan_is_untouched_and_run_once():
     assert error(result) == usual and len(steps) == result.iterations
 
 
-def test_weak_rings_in_all_cells_are_reduced():
-    op = scanner()
-    offsets = np.random.default_rng(3).normal(0, 2 * SIGMA, 95)
-    _, estimate = suspects(op, shadows(op) + offsets)
-    # Broad offsets cannot be told from the object, and make no ring.
-    left, before = (np.diff(o, 2).std() for o in (offsets - estimate[0], offsets))
-    assert left < 0.6 * before
+def test_weak_rings_in_all_cells_do_no_harm():
+    op, data, usual = sound_scan()
+    data = data + np.random.default_rng(3).normal(0, 3 * SIGMA, 95)
+    result = dd.reconstruct(op, data, bounds=(0, None))
+    assert error(result) < 1.5 * usual
+    assert 2 * SIGMA < result.parameters["ring_level"] < 4 * SIGMA
+
+
+def test_a_plate_seen_edge_on_is_kept():
+    op, image = scanner(HALF_TURN[::4], cells=96), np.zeros((64, 64), "float32")
+    image[40, 6:-6] = 0.03
+    data = op(image).asarray() + np.random.default_rng(0).normal(0, SIGMA, (23, 96))
+    assert data[0].max() > 5 * data[1].max()
+    assert not suspects(op, data)[0].any()
 
 
 @settings(max_examples=60)

@@ -13,8 +13,8 @@ FALSE_ALARM = 1e-3
 #: An outlier is so many times what is large around it.
 ISOLATION = 2.5
 _SAMPLE = 2**15  # Values that a quantile is taken from.
-# No run reproduces the steps between samples to less than this share of them.
-_LEAST_SHARE = 0.004
+# The least and the most that a fit is taken to miss of the steps between samples.
+_SHARES = 0.004, 0.25
 
 
 def chance_limit(count: int) -> float:
@@ -45,7 +45,7 @@ def scores(
     bulk = max(float(np.median(some_sizes)) / 0.6745, 1.0)
     steepest = np.argsort(some_steps)[-max(known.size // 50, 16) :]
     shares = some_sizes[steepest] / np.maximum(some_steps[steepest], bulk)
-    share = max(float(np.quantile(shares, 0.8)) / 1.28, _LEAST_SHARE)
+    share = float(np.clip(np.quantile(shares, 0.8) / 1.28, *_SHARES))
     return sizes / np.maximum(share * steps, bulk)
 
 

@@ -34,7 +34,8 @@ def report(
     screened = measured.screened
     # Rays that miss the grid may be left out of the fit, but they show faults best.
     shown = np.where(screened.used[0] & np.isinf(deviations), noise.std[0], deviations)
-    findings = _findings(problem, measured.data[0], shown, fit.residual)
+    # Offsets taken off could hide that the axis is misplaced.
+    findings = _findings(problem, screened.raw[0], shown, fit.residual)
     flaws = _flaws(problem.range, screened)
     fits = not (misfit.is_gross or any(f.certain for f in findings))
     parameters = {

@@ -1,6 +1,7 @@
 """A second look at the samples and the noise of one row, in the light of a fit."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,9 +11,10 @@ from odl_ddirli.reconstruction.misfit import Misfit
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.run import Fit
 from odl_ddirli.reconstruction.screening import Screened, guess, judge
+from odl_ddirli.reconstruction.stripes import has_stripes, without_stripes
 
 # Each run without the worst samples may reveal lesser ones.
-_MAX_RERUNS = 6
+_MAX_RERUNS = 7
 # A guess is right if it leaves less than this share of the other samples' residual.
 _PROOF = 0.7
 
@@ -28,7 +30,9 @@ def revise(
     A wrong prior leaves a residual too. So the data are judged by ``plain_fit``, under
     total variation, which costs nothing for a measurement that has had one.
     """
-    if problem.screen and _next(problem, measured, measured, fit):
+    if problem.screen and (
+        _next(problem, measured, measured, fit) or has_stripes(problem, measured, fit)
+    ):
         measured, fit = _without_bad_samples(problem, measured, plain_fit)
     if problem.deviations is not None or not fit.is_whole:
         return measured
@@ -42,36 +46,43 @@ def revise(
 
 def _next(
     problem: Problem, first: Measurement, last: Measurement, fit: Fit
-) -> tuple[Screened, bool] | None:
-    """Return the screening to try after a fit, if any, and whether it is a guess."""
+) -> tuple[Screened, float] | None:
+    """Return the screening to try after a fit, if any.
+
+    With it comes the share of the residual that a run with it must get below.
+    """
     fitted = last.data[0] + fit.residual
     if not (fit.is_whole and np.isfinite(fitted).all()):
         return None
     screened = judge(problem, first.screened, last.screened, last.white, fitted)
     if screened is not last.screened:
-        return screened, False
+        return screened, math.inf
     if problem.scan or (misfit := Misfit.of(problem, last, fit.residual)).is_noise:
         return None
     screened = guess(problem, last.screened, last.white, fit.residual, misfit.is_gross)
-    return None if screened is last.screened else (screened, True)
+    return None if screened is last.screened else (screened, _PROOF)
 
 
 def _without_bad_samples(
     problem: Problem, first: Measurement, plain_fit: Callable[[Measurement], Fit]
 ) -> tuple[Measurement, Fit]:
-    last = first
+    last, is_striped, is_evened = first, False, False
     for _ in range(_MAX_RERUNS):
-        if not (step := _next(problem, first, last, plain_fit(last))):
+        fit = plain_fit(last)
+        step = _next(problem, first, last, fit)
+        is_striped = is_striped or has_stripes(problem, last, fit)
+        if step is None and is_striped and not is_evened:
+            is_evened = True
+            step = without_stripes(problem, last, fit), 1.0
+        if step is None:
             break
-        (screened, is_guess), before = step, plain_fit(last).residual
-        trial = with_noise(problem, screened)
+        trial = with_noise(problem, step[0])
         after = plain_fit(trial)
         if not after.is_whole:
             return trial, after
-        old, new = problem.range.norm(
-            trial.white.whiten(np.array([before, after.residual]))
-        )
-        if is_guess and not new < _PROOF * old:
+        residuals = np.array([fit.residual, after.residual])
+        old, new = problem.range.norm(trial.white.whiten(residuals))
+        if new > step[1] * old:
             break
         last = trial
     # If the others do not fit either, the samples were not to blame.

@@ -83,22 +83,27 @@ def judge(
         )
         score = scores(grid, residual, fitted, deviations)
         sizes = (abs(residual) / deviations)[grid.entries].reshape(grid.shape) * active
-        added = np.zeros_like(flaw)
-        if (among := active & (score > limit)).any():
+        is_bad, added = score > limit, np.zeros_like(flaw)
+        if (among := active & is_bad).any():
             added[isolated(grid, sizes, among)] = Flaw.OUTLIER
-        is_bad = score > limit
-        if problem.scan:
-            if added.any():
-                added *= sizes > ISOLATION * problem.scan.in_other_views(sizes, rank=3)
+        if scan := problem.scan:
+            errors = residual.reshape(grid.shape)
+            if among.any():
+                added *= sizes > ISOLATION * scan.in_other_views(sizes, rank=3)
+                is_blot = sizes > ISOLATION * scan.in_far_views(sizes)
+                is_blot &= (score > 2 * limit) & (sizes > sizes.max() / 3)
+                added[is_blot] = Flaw.OUTLIER
+                added *= abs(errors) > scan.edges(fitted.reshape(grid.shape))
             # A cell that flickers has many outliers, where a sound one has few.
-            counted = active | (flaw == Flaw.OUTLIER)
             capped = np.where(out | (added > 0), np.minimum(score, 2 * limit), score)
-            signed = np.copysign(capped, residual.reshape(grid.shape))
-            # A bad line also spoils the fit elsewhere, so outliers wait their turn.
-            if (lines := problem.scan.bad_lines(signed, counted)).any():
+            signed = np.copysign(capped, errors) * ~scan.on_tubes(
+                fitted.reshape(grid.shape)
+            )
+            lines = scan.bad_lines(signed, active | (flaw == Flaw.OUTLIER))
+            # Either kind spoils the fit elsewhere, so the lesser waits for a new one.
+            if 2 * np.linalg.norm(sizes[lines > 0]) > np.linalg.norm(sizes[added > 0]):
                 added = lines
-            is_bad |= lasting > Flaw.OUTLIER
-            is_bad |= problem.scan.still_bad(score, flaw)
+            is_bad |= (lasting > Flaw.OUTLIER) | scan.still_bad(score, flaw)
         squares = np.square(sizes, dtype=float)
         harm += squares.sum(where=added > 0)
         rest += squares.sum(where=added == 0)
@@ -129,12 +134,11 @@ def guess(
             row[grid.entries].reshape(grid.shape) for row in (sizes, last.raw[0], found)
         )
         bulk = float(np.median(size)) / 0.6745
-        if (
-            among := size > min(limit * max(bulk, 1), max(limit, size.max() / 2))
-        ).any():
+        top = float(size.max())
+        if (among := size > min(limit * max(bulk, 1), max(limit, top / 2))).any():
             out |= spikes(grid, data, among)
         if is_gross and not out.any():
-            out |= size > max(limit / 2 * bulk, size.max() / 2)
+            out |= size > max(limit / 2 * bulk, top / 2)
     if not 0 < found.sum() < _MOST / 3 * len(found):
         return last
     flaws = np.where(found, np.int8(Flaw.OUTLIER), last.flaws[0])

@@ -35,6 +35,7 @@ def mirrored(values: np.ndarray, axis: float) -> np.ndarray:
     near = np.rint(places)
     cells = np.array([near, near + np.sign(np.round(places - near, 1))], int)
     inside = (cells >= 0) & (cells < len(values))
+    inside = inside.reshape(inside.shape + (1,) * (values.ndim - 1))
     return np.where(inside, values[cells % len(values)], np.nan)
 
 

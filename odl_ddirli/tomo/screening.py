@@ -14,6 +14,9 @@ from odl_ddirli.tomo.sinogram import filled, median_of_five, noise_of, spread_ov
 
 # A bad cell or view leaves so many times the residual of those around it.
 _STANDS_OUT = 2.5
+_PASSES = 6
+# Stripes with a smaller share of a residual's energy hardly mark the image.
+_STRIPED = 0.04
 
 
 class Flaw(enum.IntEnum):
@@ -91,9 +94,41 @@ class Scan(NamedTuple):
             rings = find_rings(plane, self.axis, self.still, cell_limit)
             offset[:] = rings.offsets
             flaw[:, rings.marked] = Flaw.UNEVEN
-            flaw[self._spikes(plane - offset, limit * noise)] = Flaw.OUTLIER
+            if rings.marked.any():
+                # An offset as large as the object is no gain, but a cell gone wild.
+                sound = abs(plane[spread_over(len(plane))][:, ~rings.marked])
+                dead |= rings.marked & (
+                    abs(rings.offsets) > np.nanquantile(sound, 0.99)
+                )
+                plane[:, dead], offset[:, dead] = np.nan, 0
+            flaw[self._outliers(plane - offset, limit * noise)] = Flaw.OUTLIER
             flaw[:, dead], flaw[lost] = Flaw.CELL, Flaw.VIEW
         return flaws * used, offsets * self.factor * used
+
+    def _outliers(self, plane: np.ndarray, least: float) -> np.ndarray:
+        found, rest = np.zeros(plane.shape, bool), plane.copy()
+        for _ in range(_PASSES):  # Many spikes pass for each other's trace.
+            spikes = self._spikes(rest, least)
+            found[spikes], rest[spikes] = True, np.nan
+            if spikes.mean() < 1e-3:
+                break
+        if not found.any():
+            return found
+        # All views hold the same mass. A plate seen edge-on has it in one spike.
+        whole, without = (np.nansum(filled(p, np.inf), axis=1) for p in (plane, rest))
+        usual = scipy.ndimage.median_filter(without, 11, mode="mirror")
+        chance = 2 * np.median(abs(np.diff(without)))
+        is_needed = usual - without > np.maximum(2 * abs(whole - usual), chance)
+        return found & ~is_needed[:, None]
+
+    def on_tubes(self, data: np.ndarray) -> np.ndarray:
+        """Return the cells that see a sharp wire or tube around the axis throughout."""
+        rows = data[spread_over(len(data), 32)]
+        bends = abs(median_of_known(np.diff(rows, 2, axis=1)))
+        bends = np.concatenate([0 * bends[:1], bends, 0 * bends[:1]])
+        is_sharp = bends > 5 * np.quantile(bends, 0.75)
+        across = (mirrored(_widest(is_sharp[None], 1)[0], self.axis) > 0).any(axis=0)
+        return _widest((is_sharp & across)[None], 2)[0]
 
     def _spikes(self, plane: np.ndarray, least: float) -> np.ndarray:
         known, plane = ~np.isnan(plane), filled(plane, np.inf)
@@ -135,6 +170,39 @@ class Scan(NamedTuple):
             flaw[:, _stand_out(cells, len(views)) & ~is_tube] = Flaw.CELL
             flaw[_stand_out(views, len(cells))] = Flaw.VIEW
         return flaws * used
+
+    def in_far_views(self, sizes: np.ndarray) -> np.ndarray:
+        """Like `in_other_views`, but past a blot that covers a few views."""
+        blocks = np.maximum.reduceat(sizes, np.arange(0, len(sizes), 4))
+        traces = self._replace(travel=4 * self.travel).in_other_views(blocks, rank=3)
+        return traces.repeat(4, axis=0)[: len(sizes)]
+
+    def has_stripes(self, whitened: np.ndarray) -> bool:
+        """Return whether cells differ from those across the axis in all views alike."""
+        if self.still > 1.5 or len(whitened) < 12:  # On a short arc the object does.
+            return False
+        # Cross products of parts of the scan have no share of noise or passing edges.
+        means = np.array([part.mean(axis=0) for part in np.array_split(whitened, 4)])
+        means -= scipy.ndimage.gaussian_filter1d(means, 8.0, axis=1)
+        lopsided = np.nan_to_num([m - mirrored(m, self.axis)[0] for m in means])
+        crossed = lopsided.sum(axis=0) ** 2 - (lopsided**2).sum(axis=0)
+        energy = max(float(np.square(whitened).mean()), 1)
+        chance = 8 / (len(whitened) * math.sqrt(crossed.size))
+        return bool(crossed.mean() / 24 > (_STRIPED + chance) * energy)
+
+    def of_detector(self, offsets: np.ndarray) -> np.ndarray:
+        """Return the cells' offsets without what a tube around the axis explains."""
+        across = mirrored(offsets, self.axis)
+        lopsided = abs(offsets - across[0])
+        level = median_of_known(lopsided.ravel()) / (0.6745 * math.sqrt(2))
+        shared = np.fmin(abs(offsets), np.fmax.reduce(across * np.sign(offsets)))
+        excess = np.maximum(shared - 3 * level, 0)
+        return (offsets - np.sign(offsets) * excess).astype(offsets.dtype)
+
+    @staticmethod
+    def edges(fitted: np.ndarray) -> np.ndarray:
+        """Return what an edge a little out of place may leave at each sample."""
+        return _widest(abs(np.gradient(fitted, axis=1)), 1) / 2
 
     @staticmethod
     def still_bad(scores: np.ndarray, flaws: np.ndarray) -> np.ndarray:
