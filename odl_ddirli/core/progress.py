@@ -56,6 +56,12 @@ def showing(progress: bool | None = None) -> Iterator[None]:
         _call.started = None
 
 
+def tick() -> None:
+    """Keep the bar of the current stage alive, if there is one."""
+    if _call.bar is not None:
+        _call.bar.update(0)
+
+
 @contextlib.contextmanager
 def stage(
     name: str, total: int | None = None, unit: str = "step", done: int = 0
@@ -65,12 +71,7 @@ def stage(
         logger.info("%s", name)
         outer, wanted = _call.bar, _call.wanted
         if outer is not None or not (_is_watched() if wanted is None else wanted):
-
-            def tick(count: int = 1, note: str = "") -> None:
-                if outer is not None:
-                    outer.update(0)
-
-            yield tick
+            yield lambda count=1, note="": tick()
             return
         assert _call.started is not None
         wait = 0 if wanted else _call.started + _PATIENCE - time.monotonic()

@@ -5,6 +5,8 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import odl
+
 from odl_ddirli.core.archive import Arrays, damaged, read_archive, write_archive
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.space_codec import decode_space, encode_space
@@ -27,7 +29,9 @@ _OPERATORS: dict[str, tuple[type, tuple[str, ...]]] = {
 _RESULT_FIELDS = ("iterations", "message", "selected_iteration", "parameters")
 
 
-def save(obj: Any, path: str | os.PathLike[str]) -> None:
+def save(
+    obj: odl.Operator | Prior | Result | Correction, path: str | os.PathLike[str]
+) -> None:
     """Write a learned operator, a correction, a prior or a result to a file.
 
     The file is a versioned .npz that holds the spaces too, and no pickle. It
@@ -39,6 +43,13 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
         What to save.
     path : str or path
         Where to. An existing file is replaced.
+
+    Examples
+    --------
+    >>> op = odl.IdentityOperator(odl.rn(2))
+    >>> dd.save(dd.landweber(op, op.domain.zero(), [1, 2], 3), "result.npz")
+    >>> dd.load("result.npz").iterations
+    3
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"`path` must be a path, got {path!r}; call save(obj, path)")
@@ -53,6 +64,14 @@ def load(path: str | os.PathLike[str]) -> Any:
     ------
     ValueError
         If the file is truncated, damaged, foreign, or from a newer release.
+
+    Examples
+    --------
+    >>> space = odl.rn(2)
+    >>> A = dd.learn_operator([[1, 0]], [[2, 0]], domain=space, range=space)
+    >>> dd.save(A, "learned.npz")
+    >>> dd.load("learned.npz").rank
+    1
     """
     header, arrays = read_archive(path)
     if (kind := header.get("kind")) in ("checkpoint", "journal"):

@@ -59,5 +59,12 @@ def leading_directions(
     basis = rng.standard_normal((len(rows), width), rows.dtype)
     for _ in range(2):
         basis = np.linalg.qr(rows @ (rows.T @ basis))[0]
-    _, values, vectors = thin_svd(basis.T @ rows)
-    return values[:rank], vectors[:rank]
+    # The sketch has few rows, so its Gram matrix is far cheaper than its SVD.
+    sketch = basis.T @ rows
+    pieces = np.array_split(sketch, 1 + sketch.size // 2**22, axis=1)
+    gram = np.sum([(p := piece.astype(float)) @ p.T for piece in pieces], axis=0)
+    squares, rotation = np.linalg.eigh(gram)
+    kept = np.flatnonzero(squares >= 1e-10 * squares[-1])[::-1][:rank]
+    values = np.sqrt(squares[kept])
+    rotation = rotation[:, kept] / np.where(values > 0, values, 1)
+    return values.astype(rows.dtype), rotation.T.astype(rows.dtype) @ sketch

@@ -1,6 +1,7 @@
 """A user's denoiser, or an ODL functional, as the prior."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +14,17 @@ from odl_ddirli.solvers.implicit import Round
 
 Denoise = Callable[[np.ndarray, float], ElementLike]
 
-# The force of a functional, over that of the back-projected noise.
-_FORCE = 0.7
+# Times the weight `patch`, a prior's force over that of the back-projected noise.
+_FORCE = 1.15
 _SEARCH_STEPS = 30
 
 
 class UsersDenoiser(Regularizer):
-    """``denoise(image, level)`` removes white noise of the deviation ``level``."""
+    """``denoise(image, level)`` removes white noise of the deviation ``level``.
+
+    Many denoisers also change a clean image, and would outweigh the data as the level
+    falls. So the change is scaled down to the force that the noise can account for.
+    """
 
     def __init__(self, denoise: Denoise, layout: Layout, weights: Weights) -> None:
         super().__init__(weights)
@@ -27,21 +32,29 @@ class UsersDenoiser(Regularizer):
 
     def rounds(self, setting: Setting) -> list[Round]:
         spread = setting.spread()
-        levels = setting.levels(spread, self.weights.finest) * spread
+        # Noise above the first level would be kept as detail by many denoisers.
+        coarsest = np.minimum(3 * setting.pixel_noise / spread, 1)
+        levels = setting.levels(spread, self.weights.finest, coarsest) * spread
         pulls = self.weights.patch * (setting.pixel_noise / levels) ** 2
+        share = self.weights.patch * math.sqrt(setting.share_seen or 1)
+        force = _FORCE * share * setting.pixel_noise
         return [
-            Round(np.maximum(pull, LEAST_PULL), functools.partial(self._denoise, level))
-            for pull, level in zip(pulls, levels, strict=True)
+            Round(pull, functools.partial(self._denoise, level, force / pull))
+            for pull, level in zip(np.maximum(pulls, LEAST_PULL), levels, strict=True)
         ]
 
-    def _denoise(self, levels: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        layout = self._layout
-        return np.stack(
-            [
-                layout.row(self._function(layout.array(row), level), "prior(...)")
-                for row, level in zip(rows, levels.tolist(), strict=True)
-            ]
-        )
+    def _denoise(
+        self, levels: np.ndarray, most: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        layout, denoised = self._layout, np.empty_like(rows)
+        for index, row in enumerate(rows):
+            answer = self._function(layout.array(row), float(levels[index]))
+            change = layout.row(answer, "prior(image, level)") - row
+            size = math.sqrt(np.mean(np.square(change, dtype=float)))
+            denoised[index] = row + change * (
+                most[index] / size if size > most[index] else 1
+            )
+        return denoised
 
 
 class Functional(Regularizer):
@@ -77,12 +90,16 @@ class Functional(Regularizer):
             moved = self._proximal(step)(layout.element(row))
             point = layout.row(moved, "prior.proximal(...)")
             share = float(np.sqrt(np.mean(((point - row) / wanted) ** 2)))
-            # An indicator moves a point equally far at any step.
-            if abs(share - 1) < 0.02 or (share == last and (share > 0 or step > 1e30)):
+            if abs(share - 1) < 0.02:
                 break
             low, high = (step, high) if share < 1 else (low, step)
-            guess, last = step / np.clip(share, 1e-6, 1e6) ** 1.5, share
-            step = float(guess if low < guess < high else np.sqrt(low * high))
-            step = min(max(step, 1e-32), 1e32)
+            # Where the step has no effect, as on an indicator, leap.
+            is_flat = share in (last, 0)
+            guess = (
+                step * (1e8 if share < 1 else 1e-8) if is_flat else step / share**1.5
+            )
+            step, last = guess if low < guess < high else math.sqrt(low * high), share
+            if not 1e-32 < step < 1e32:
+                break
         self._steps[index] = step if abs(share - 1) < 0.02 else 1.0
         return point

@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.ndimage
 
 from odl_ddirli.core.layout import Grid
+from odl_ddirli.core.progress import tick
 from odl_ddirli.learning.svd import leading_directions
 
 _MAX_COMPONENTS = 128
@@ -73,6 +74,7 @@ def fit_gaussian(
     inverse_deviation = variance**-0.5
     power = np.zeros(grid.shape)
     for image in missed:
+        tick()
         power += abs(scipy.fft.fftn(image * inverse_deviation, norm="ortho")) ** 2
     power = scipy.ndimage.gaussian_filter(power, 1.0 * in_space, mode="wrap")
     power = power[..., : grid.shape[-1] // 2 + 1] / len(missed)

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from odl_ddirli.core.layout import Layout
+from odl_ddirli.priors.frame import Frame, resampled
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.priors.regularizer import LEAST_PULL, Regularizer, Setting, Weights
 from odl_ddirli.priors.total_variation import Variation, weight_for
@@ -19,44 +19,19 @@ _RUNGS = 3
 _ON_SPOTS = 0.3
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Frame:
-    """How rows relate to the prior's own images, which run from 0 to 1.
-
-    A row is ``offset + scale`` times such an image. If the training images lay
-    another way, ``row[order]`` lies as they did.
-    """
-
-    offset: np.ndarray
-    scale: np.ndarray
-    order: np.ndarray | None = None
-
-    def turned(self, rows: np.ndarray) -> np.ndarray:
-        return rows if self.order is None else rows[:, self.order]
-
-    def turned_back(self, rows: np.ndarray) -> np.ndarray:
-        if self.order is None:
-            return rows
-        back = np.empty_like(rows)
-        back[:, self.order] = rows
-        return back
-
-    def normalized(self, rows: np.ndarray) -> np.ndarray:
-        shifted = self.turned(rows) - self.offset.astype(rows.dtype)[:, None]
-        shifted /= self.scale.astype(rows.dtype)[:, None]
-        return shifted.astype(np.float32, copy=False)
-
-
 class Learned(Regularizer):
     """The Gaussian gives the start, and the patch mixtures denoise."""
 
     def __init__(self, prior: Prior, weights: Weights, frame: Frame) -> None:
         super().__init__(dataclasses.replace(weights, mix=weights.mix or prior.mix))
         self._prior, self._frame = prior, frame
+        # Patches serve any grid, but the Gaussian only its own.
+        self._has_gaussian = frame.grid.shape == prior.grid.shape
 
     def mean(self) -> np.ndarray:
         frame = self._frame
-        mean = frame.turned_back(self._prior.gaussian.mean[None])
+        mean = resampled(self._prior.gaussian.mean[None], self._prior.grid, frame.grid)
+        mean = frame.turned_back(mean)
         return frame.offset[:, None] + frame.scale[:, None] * mean
 
     def _quadratic(self, weight: np.ndarray) -> Quadratic:
@@ -67,14 +42,16 @@ class Learned(Regularizer):
             self.mean(),
         )
 
-    def gaussian(self, pixel_noise: np.ndarray) -> tuple[Quadratic, np.ndarray]:
+    def gaussian(self, pixel_noise: np.ndarray) -> tuple[Quadratic, np.ndarray] | None:
+        if not self._has_gaussian:
+            return None
         weight = np.maximum((pixel_noise / self._frame.scale) ** 2, _LEAST_GAUSSIAN)
         typical = np.median(self._prior.gaussian.inverse_deviation) ** 2
         return self._quadratic(weight), weight * typical
 
     def extra(self, setting: Setting) -> Quadratic | None:
         variance = (setting.pixel_noise / self._frame.scale) ** 2
-        weight = self.weights.gaussian
+        weight = self.weights.gaussian * self._has_gaussian
         return self._quadratic(weight * variance) if weight else None
 
     def rounds(self, setting: Setting) -> list[Round]:
@@ -96,7 +73,8 @@ class Learned(Regularizer):
         for level in np.unique(levels).tolist() if self.weights.patch else ():
             same = levels == level
             for index in np.flatnonzero(mix).tolist():
-                found = self._prior.denoiser(index, level).noise(images[same], turn)
+                denoiser = self._prior.denoiser(index, level)
+                found = denoiser.noise(images[same], turn, frame.grid)
                 noise[same] += float(mix[index] / mix.sum()) * found
         return rows - frame.scale.astype(rows.dtype)[:, None] * frame.turned_back(noise)
 
@@ -108,7 +86,7 @@ class Spared(Learned):
         self, prior: Prior, weights: Weights, frame: Frame, spots: np.ndarray
     ) -> None:
         super().__init__(prior, weights, frame)
-        self._variation, self._spots = Variation(Layout(prior.space).grids[0]), spots
+        self._variation, self._spots = Variation(frame.grid), spots
 
     def rounds(self, setting: Setting) -> list[Round]:
         force = _ON_SPOTS * weight_for(setting) * setting.pixel_noise

@@ -6,9 +6,12 @@ steps of expectation maximization are one matrix product each.
 
 import numpy as np
 
+from odl_ddirli.core.progress import tick
+
 _ROUNDS, _SAMPLES_PER_ROUND = 30, 12_000
 # Components this narrow are told apart; narrower ones would only split hairs.
 RESOLUTION = 0.007
+# The first rounds see the points through this much more noise.
 _BLUR = 0.03
 
 
@@ -49,6 +52,7 @@ def cluster(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndar
         # The first rounds are k-means. Then the components sharpen gradually.
         progress = max(0, round_ / _ROUNDS)
         noise = np.hypot(RESOLUTION, _BLUR * max(0, 1 - 2 * progress))
+        tick()
         chosen = rng.integers(total, size=_SAMPLES_PER_ROUND)
         features = monomials(points.take(chosen, axis=1))
         shares = log_density_coefficients(weights, means, covariances, noise) @ features

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from odl_ddirli.core.layout import Grid
 from odl_ddirli.core.pool import share
+from odl_ddirli.core.progress import tick
 from odl_ddirli.core.threads import thread_count
 from odl_ddirli.priors.mixture import (
     RESOLUTION,
@@ -25,8 +26,9 @@ _COMPONENTS, _TRAINING_PATCHES, _DRAW = 128, 200_000, 10_000
 _MODELLED, _DECIDING = 64, 20
 # A component below this share of the likeliest one's is left out.
 _CUT = 0.1
+# A patch counts 1 + this much in its middle, and 1 − this much at its edge.
 _TAPER = 0.75
-# Patches scored at a time, so that the work stays in the cache, and held at a time.
+# Patches scored at a time, so that the work stays in the cache, and in one task.
 _BLOCK, _TASK = 512, 4608
 
 
@@ -52,7 +54,6 @@ class Denoiser:
 
     def __init__(self, mixture: PatchMixture, grid: Grid, level: float) -> None:
         self._mixture, self._patches = mixture, PatchGrid(grid, mixture.side)
-        self._window = _window(self._patches)
         lead = slice(_DECIDING)
         self._coefficients = log_density_coefficients(
             mixture.weights,
@@ -64,15 +65,21 @@ class Denoiser:
         self._filters = (level**2 * np.linalg.inv(blurred)).astype(np.float32)
         self._tail_filters = level**2 / (mixture.tails + level**2)
 
-    def noise(self, rows: np.ndarray, turn: int) -> np.ndarray:
-        """Return the noise in each row, averaged over half-overlapping patches."""
-        sides = np.array(self._patches.sides)
+    def noise(
+        self, rows: np.ndarray, turn: int, grid: Grid | None = None
+    ) -> np.ndarray:
+        """Return the noise in each row, averaged over half-overlapping patches.
+
+        They shift with ``turn``. The rows may lie on another ``grid`` of the field.
+        """
+        layout = self._patches if grid is None else PatchGrid(grid, self._mixture.side)
+        sides = np.array(layout.sides)
         shift = np.random.default_rng(turn).integers(sides)
         halves = [
             (0, side // 2) if slides and side > 1 else (0,)
-            for side, slides in zip(sides, self._patches.slides, strict=True)
+            for side, slides in zip(sides, layout.slides, strict=True)
         ]
-        tilings = [Tiling(self._patches, shift + h) for h in itertools.product(*halves)]
+        tilings = [Tiling(layout, shift + h) for h in itertools.product(*halves)]
         patches = np.concatenate([tiling.cut(rows) for tiling in tilings])
         regions = [np.tile(tiling.regions, len(rows)) for tiling in tilings]
         ends, places = np.cumsum(list(map(len, regions))), np.concatenate(regions)
@@ -84,8 +91,8 @@ class Denoiser:
                 patches[block] = self._patch_noise(patches[block], places[block])
 
         share(work, min(thread_count(), 1 + len(patches) // _TASK))
-        patches *= self._window
-        total = np.zeros((len(rows), *self._patches.shape), np.float32)
+        patches *= _window(layout)
+        total = np.zeros((len(rows), *layout.shape), np.float32)
         for tiling, noise in zip(tilings, np.split(patches, ends[:-1]), strict=True):
             total += tiling.join(noise)
         return total.reshape(len(rows), -1) / np.float32(len(tilings))
@@ -170,6 +177,7 @@ def fit_patches(
         missed = ((patches[keep] - coordinates @ basis.T) ** 2).sum(axis=1)
         draws.append((coordinates, missed, 1 / chance[keep], regions[keep]))
         found += len(coordinates)
+        tick()
     coordinates, missed, counts, regions = map(np.concatenate, zip(*draws, strict=True))
 
     components = int(np.clip(rows.size // 200, 4, _COMPONENTS))

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from odl_ddirli.core.aliases import Element, Space, StackLike
 from odl_ddirli.core.checks import whole_number
 from odl_ddirli.core.layout import Grid, Layout
+from odl_ddirli.core.progress import showing, stage
 from odl_ddirli.core.stack import Stack
 from odl_ddirli.priors.gaussian import ImageGaussian, fit_gaussian
 from odl_ddirli.priors.patches import Denoiser, PatchMixture, fit_patches
@@ -32,7 +34,7 @@ class Prior:
         The training images lie about between ``offset`` and ``offset + scale``.
     """
 
-    space: Any
+    space: Space
     offset: float
     scale: float
     # These are in units in which the images run from 0 to 1.
@@ -41,9 +43,13 @@ class Prior:
     held_out: np.ndarray
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Element:
         """The mean training image, as an element of ``space``."""
         return Layout(self.space).element(self.in_units(self.gaussian.mean))
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        return _grid_of(Layout(self.space))
 
     def in_units(self, rows: np.ndarray) -> np.ndarray:
         return self.offset + self.scale * rows.astype(float)
@@ -51,7 +57,7 @@ class Prior:
     @functools.cached_property
     def denoiser(self) -> Callable[[int, float], Denoiser]:
         """Gives the denoiser of one of the mixtures at a level."""
-        grid, mixtures = _grid_of(Layout(self.space)), self.mixtures
+        grid, mixtures = self.grid, self.mixtures
         return functools.lru_cache(_KEPT_DENOISERS)(
             lambda index, level: Denoiser(mixtures[index], grid, level)
         )
@@ -71,12 +77,10 @@ class Prior:
             found = self.denoiser(index, level).noise(clean + level * noise, 0)
             return float(np.linalg.norm(found - level * noise))
 
-        small, medium, large = (
-            np.sqrt(error(index, 0.08) * error(index, 0.02)) for index in range(3)
-        )
-        if small < 0.9 * medium:
+        small, medium, large = (error(index, 0.08) for index in range(3))
+        if small * error(0, 0.02) < 0.9**2 * medium * error(1, 0.02):
             return 1.0, 0.0, 0.0
-        return (0.0, 0.5, 0.5) if large < 1.1 * medium else (0.0, 1.0, 0.0)
+        return (0.0, 0.5, 0.5) if large < 1.05 * medium else (0.0, 1.0, 0.0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Prior, tuple(getattr(self, f.name) for f in dataclasses.fields(self))
@@ -97,8 +101,9 @@ def _grid_of(layout: Layout) -> Grid:
     return layout.grids[0]
 
 
-def learn_prior(images: Any, *, space: Any, seed: int = 0) -> Prior:
-    """Learn a prior from example images. It serves every operator on ``space``.
+@showing()
+def learn_prior(images: StackLike, *, space: Space, seed: int = 0) -> Prior:
+    """Learn a prior from example images. It serves every operator on their field.
 
     Parameters
     ----------
@@ -107,7 +112,8 @@ def learn_prior(images: Any, *, space: Any, seed: int = 0) -> Prior:
         units. Memory maps and HDF5, Zarr and Dask arrays are read in chunks. Of a
         large set, a random 10,000 images or 32 million pixels are used.
     space : ODL space
-        The images' space, of any dimension.
+        The images' space, of any dimension. The prior also serves finer and coarser
+        grids of the same region, though it does best on its own.
     seed : int
         The same images and seed give the same prior.
 
@@ -119,7 +125,18 @@ def learn_prior(images: Any, *, space: Any, seed: int = 0) -> Prior:
     -----
     The prior is one Gaussian for whole images, and mixtures of Gaussians for patches
     of three sizes. A few images are kept out of both and stored in the prior;
-    `reconstruct` chooses its weights on them.
+    `reconstruct` chooses the patch size on them, and judges its results by them.
+
+    Examples
+    --------
+    >>> space = odl.uniform_discr(0, 1, 32)
+    >>> edges = np.random.default_rng(0).integers(4, 28, size=(40, 1))
+    >>> prior = dd.learn_prior(np.arange(32) > edges, space=space)
+    >>> truth = 1.0 * (np.arange(32) > 13)
+    >>> noisy = truth + np.random.default_rng(1).normal(0, 0.1, 32)
+    >>> result = dd.reconstruct(odl.IdentityOperator(space), noisy, prior)
+    >>> bool(abs(result.x.asarray() - truth).max() < 0.1)
+    True
     """
     layout = Layout(space)
     grid = _grid_of(layout)
@@ -137,11 +154,15 @@ def learn_prior(images: Any, *, space: Any, seed: int = 0) -> Prior:
 
     # The held-out images stay in the measurement of what the components miss.
     is_used = ~np.isin(np.arange(count), held)
-    gaussian = fit_gaussian(rows, is_apart, is_used, grid, rng)
-    rows = rows[is_used]
     sides = _PATCH_SIDES.get(len(grid.axes), (2, 3, 4))
-    mixtures = tuple(fit_patches(rows, grid, side, rng) for side in sides)
-    return Prior(space, offset, scale, gaussian, mixtures, held_out)
+    with stage("Learning the prior", 1 + len(sides), "model") as advance:
+        gaussian = fit_gaussian(rows, is_apart, is_used, grid, rng)
+        advance()
+        rows, mixtures = rows[is_used], []
+        for side in sides:
+            mixtures.append(fit_patches(rows, grid, side, rng))
+            advance()
+    return Prior(space, offset, scale, gaussian, tuple(mixtures), held_out)
 
 
 def _normalized_sample(
@@ -153,10 +174,12 @@ def _normalized_sample(
     is_chosen = np.zeros(len(stack), bool)
     is_chosen[rng.choice(len(stack), count, replace=False)] = True
     rows, seen, filled = np.empty((count, size), stack.layout.dtype), 0, 0
-    for chunk in stack.chunks():
-        chosen = chunk[is_chosen[seen : seen + len(chunk)]]
-        rows[filled : filled + len(chosen)] = chosen
-        seen, filled = seen + len(chunk), filled + len(chosen)
+    with stage("Reading the images", len(stack), "image") as advance:
+        for chunk in stack.chunks():
+            chosen = chunk[is_chosen[seen : seen + len(chunk)]]
+            rows[filled : filled + len(chosen)] = chosen
+            seen, filled = seen + len(chunk), filled + len(chosen)
+            advance(len(chunk))
 
     values = rng.choice(rows.ravel(), 10**6)
     low, high = np.quantile(values, [0.001, 0.999]).tolist()

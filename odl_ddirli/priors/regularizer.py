@@ -84,18 +84,20 @@ class Setting(NamedTuple):
         spread = np.maximum(high - low, 0.3 * np.ptp(sample, axis=1))
         return np.maximum(spread, 1e-3 * self.pixel_noise)
 
-    def levels(self, spread: np.ndarray, finest: float) -> np.ndarray:
+    def levels(
+        self, spread: np.ndarray, finest: float, coarsest: float | np.ndarray = 0.0
+    ) -> np.ndarray:
         """Return each round's level of denoising for each row, over its ``spread``.
 
         The level falls to ``finest``, and on to the noise if that is finer still.
         """
         falling = round(2 / 3 * self.rounds)
-        coarsest = 0.12 if self.is_complete else 0.25
-        fall = np.geomspace(max(coarsest, finest), finest, falling)
+        least = np.full(len(spread), max(finest, 0.12 if self.is_complete else 0.25))
+        fall = np.geomspace(np.maximum(coarsest, least), finest, falling)
         last = np.minimum(finest, 6 * self.pixel_noise / spread)
         share = np.minimum(np.linspace(0, 3, self.rounds - falling + 1)[1:], 1)
         rest = finest * (last / finest) ** share[:, None]
-        return np.vstack([fall[:, None] * np.ones(len(spread)), rest])
+        return np.vstack([fall, rest])
 
 
 class Regularizer:

@@ -9,7 +9,7 @@ import weakref
 import numpy as np
 import scipy.ndimage
 
-from odl_ddirli.core.layout import Grid, Layout
+from odl_ddirli.core.layout import Grid
 from odl_ddirli.priors.prior import Prior
 
 _MEDIUM, _COARSE = 1, 0.25
@@ -30,7 +30,7 @@ class Usualness:
             prior.gaussian,
             prior.denoiser(_MEDIUM, _COARSE),
         )
-        self._grid = Layout(prior.space).grids[0]
+        self.grid = prior.grid
         held_out = prior.held_out
         # The floor keeps blank images from being judged by their rounding.
         self._least_detail = 0.05 * self._detail(held_out).mean() + _TINY
@@ -44,8 +44,8 @@ class Usualness:
         return _known[prior]
 
     def _smoothed(self, rows: np.ndarray, width: float = _WIDTH) -> np.ndarray:
-        images = rows.reshape(-1, *self._grid.shape)
-        widths = [width * (axis - 1 in self._grid.axes) for axis in range(images.ndim)]
+        images = rows.reshape(-1, *self.grid.shape)
+        widths = [width * (axis - 1 in self.grid.axes) for axis in range(images.ndim)]
         return scipy.ndimage.gaussian_filter(images, widths).reshape(rows.shape)
 
     def _detail(self, rows: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ class Usualness:
         """Return 1 near spots that stand out more than any in the held-out images."""
         spots = self._surprise(row[None]) > _MARGIN * self._most_surprising
         near = self._smoothed(spots.astype(np.float32), 1.5 * _WIDTH)
-        one_spot = (2 * np.pi * (1.5 * _WIDTH) ** 2) ** (-len(self._grid.axes) / 2)
+        one_spot = (2 * np.pi * (1.5 * _WIDTH) ** 2) ** (-len(self.grid.axes) / 2)
         return np.clip(1.5 * near[0] / one_spot - 0.2, 0, 1)
 
 

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from odl_ddirli.core.layout import Grid
-from odl_ddirli.priors.learned import Frame, Learned, Spared
+from odl_ddirli.priors.frame import Frame, resampled
+from odl_ddirli.priors.learned import Learned, Spared
 from odl_ddirli.priors.trust import Usualness, variation
 from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.problem import Problem
@@ -26,9 +27,11 @@ _A_LITTLE_ODD, _ADDED_DETAIL, _VERY_ODD = (1.1, 1.8), (1.2, 1.35), (3.0, 5.0)
 # Residuals over the noise level: one that fits, and one that clearly does not.
 _FITS, _MISSES = 1.1, 1.4
 # Another orientation is tried if it leaves at most this share of the distance.
-_NEARER = 0.55
+_NEARER = 0.5
 # With more noise in a pixel than this share of the range, a spot may be noise.
 _QUIET = 0.15
+# What covers more than this share of the image is no spot.
+_SPOTS = 0.1
 
 
 class Doubt(NamedTuple):
@@ -50,7 +53,7 @@ def weigh_prior(
     usual, turn = Usualness.of(problem.prior), None
 
     def oddness(frame: Frame, fit: Fit) -> tuple[float, float]:
-        return usual.oddness(frame.normalized(fit.result.x[None])[0])
+        return usual.oddness(_as_judged(usual, frame, fit.result.x)[0])
 
     def misfit(fit: Fit) -> float:
         noise = measured.noise
@@ -59,6 +62,9 @@ def weigh_prior(
         )
 
     odd, trust = oddness(frame, learned), 1.0
+    if misfit(dataclasses.replace(learned, residual=measured.data[0])) < _FITS:
+        # Data that hold only noise show no object to be unlike anything.
+        return learned, Doubt(trust, np.ones(problem.domain.size, np.float32))
     if odd[1] > _A_LITTLE_ODD[0] or misfit(learned) > _MISSES:
         plain, grid = plain_fit(measured), problem.domain.grids[0]
         if other := _other_orientation(usual, frame, plain.result.x, grid):
@@ -77,9 +83,9 @@ def weigh_prior(
     local = np.full(problem.domain.size, trust, np.float32)
     if trust < 1:
         learned = _blend(learned, plain, trust)
-    elif odd[1] <= _A_LITTLE_ODD[0] and _may_fade_spots(problem, measured, frame):
+    elif _may_fade_spots(problem, measured, frame):
         spots = usual.unusual_spots(frame.normalized(learned.result.x[None])[0])
-        if spots.any():
+        if 0 < spots.mean() < _SPOTS:
             local -= frame.turned_back(spots[None])[0]
             spared = Spared(problem.prior, problem.weights, frame, 1 - local)
             (learned,) = fit(problem, measured, spared, name="Keeping unusual spots")
@@ -91,9 +97,15 @@ def weigh_prior(
 
 def _may_fade_spots(problem: Problem, measured: Measurement, frame: Frame) -> bool:
     """Whether the data show a spot clearly, but only in part."""
+    if frame.grid.shape != problem.prior.grid.shape:
+        return False
     if problem.filter is None or is_complete(problem, measured.noise)[0]:
         return False
     return pixel_noise(problem.filter, measured.noise)[0] < _QUIET * frame.scale[0]
+
+
+def _as_judged(usual: Usualness, frame: Frame, row: np.ndarray) -> np.ndarray:
+    return resampled(frame.normalized(row[None]), frame.grid, usual.grid)
 
 
 def _ramp(sign: float, ends: tuple[float, float]) -> float:
@@ -132,9 +144,9 @@ def _other_orientation(
     usual: Usualness, frame: Frame, row: np.ndarray, grid: Grid
 ) -> tuple[str, Frame] | None:
     """Return the orientation in which ``row`` is clearly nearer to the mean image."""
-    best, least = None, _NEARER * usual.distance(frame.normalized(row[None]))[0]
+    best, least = None, _NEARER * usual.distance(_as_judged(usual, frame, row))[0]
     for code, places in _turns(grid):
         turned = dataclasses.replace(frame, order=places.ravel())
-        if (distance := usual.distance(turned.normalized(row[None]))[0]) < least:
+        if (distance := usual.distance(_as_judged(usual, turned, row))[0]) < least:
             best, least = (code, turned), distance
     return best

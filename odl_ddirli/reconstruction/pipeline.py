@@ -72,7 +72,7 @@ def _conclude(
         (final,) = fit(problem, revised, _regularizer(problem, [units]), watching)
     doubt = None
     if isinstance(problem.prior, Prior) and final.is_whole:
-        frame = frame_of(problem.prior, [units])
+        frame = frame_of(problem, [units])
         final, doubt = weigh_prior(problem, revised, frame, final, plain)
     return report(problem, revised, final, units, doubt)
 
@@ -82,6 +82,6 @@ def _regularizer(problem: Problem, units: list[Units]) -> Regularizer:
     if prior is None:
         return TotalVariation(problem.domain, weights)
     if isinstance(prior, Prior):
-        return Learned(prior, weights, frame_of(prior, units))
+        return Learned(prior, weights, frame_of(problem, units))
     kind = FunctionalPrior if isinstance(prior, Functional) else UsersDenoiser
     return kind(prior, problem.domain, weights)

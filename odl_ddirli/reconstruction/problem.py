@@ -27,6 +27,7 @@ from odl_ddirli.core.threads import serial_blas
 from odl_ddirli.learning.kernel import KernelOperator
 from odl_ddirli.noise.model import Noise, given_deviations, white_noise
 from odl_ddirli.priors.denoisers import Denoise
+from odl_ddirli.priors.frame import resampled
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.priors.regularizer import Weights
 from odl_ddirli.solvers.constraint import Constraint
@@ -200,7 +201,10 @@ class Problem:
     @_shared
     def usual_data(self) -> np.ndarray:
         """The data of a few images that a learned prior has held out."""
-        return self.apply(self.prior.in_units(self.prior.held_out[:3]))
+        images = resampled(
+            self.prior.held_out[:3], self.prior.grid, self.domain.grids[0]
+        )
+        return self.apply(self.prior.in_units(images))
 
     @_shared
     def scan(self) -> Scan | None:
@@ -233,13 +237,30 @@ def _fast(op: Any) -> Any:
     return fast
 
 
+def _same_field(prior: Prior, domain: Layout) -> bool:
+    """Whether two grids cover the same region, and both hold the prior's patches."""
+    spaces = prior.space, domain.space
+    if not all(isinstance(space, odl.DiscretizedSpace) for space in spaces):
+        return False
+    first, second = (np.array([space.min_pt, space.max_pt]) for space in spaces)
+    return (
+        first.shape == second.shape
+        and np.allclose(first, second, rtol=0, atol=1e-3 * np.ptp(first, axis=0))
+        and prior.space.is_complex == domain.is_complex
+        and min(*prior.space.shape, *domain.space.shape) >= prior.mixtures[-1].side
+    )
+
+
 def _checked_prior(prior: Any, domain: Layout) -> Any:
     if isinstance(prior, Prior):
         own = Layout(prior.space)
-        if (own.shape, own.size) != (domain.shape, domain.size):
+        if (own.shape, own.size) != (domain.shape, domain.size) and not _same_field(
+            prior, domain
+        ):
             raise ValueError(
                 f"`prior` was learned on {prior.space!r}, but op.domain is "
-                f"{domain.space!r}; learn it with space=op.domain"
+                f"{domain.space!r}; learn it with space=op.domain, or on another "
+                "grid of the same field"
             )
     elif isinstance(prior, Functional):
         if not Layout(prior.domain, "prior.domain").matches(domain):

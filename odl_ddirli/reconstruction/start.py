@@ -22,7 +22,8 @@ _FIT_STEPS = 200
 # Steps of conjugate gradients: for data that show all of the image, for others, and
 # to let a Gaussian fill in what they do not show.
 _FEW, _MORE, _MANY = 4, 20, 160
-_PULL = 0.03
+# Toward the guess. Less would leave noise that a denoiser takes for detail.
+_PULL = 0.5
 # Weights that are larger than this share of the largest count alike in the start.
 _LEVELLED = 1 / 300
 # With more samples left out than this, the others no longer show everything.

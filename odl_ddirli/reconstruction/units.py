@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from odl_ddirli.priors.learned import Frame
+from odl_ddirli.priors.frame import Frame
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.problem import Problem
@@ -22,9 +22,11 @@ class Units(NamedTuple):
     zero: float = 0.0
 
 
-def frame_of(prior: Prior, units: list[Units]) -> Frame:
-    gains, zeros = np.array(units).T
-    return Frame(gains * (prior.offset - zeros), gains * prior.scale)
+def frame_of(problem: Problem, units: list[Units]) -> Frame:
+    prior, (gains, zeros) = problem.prior, np.array(units).T
+    return Frame(
+        problem.domain.grids[0], gains * (prior.offset - zeros), gains * prior.scale
+    )
 
 
 def brightness(rows: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from odl_ddirli.core.aliases import Space
 from odl_ddirli.core.checks import non_negative, positive, whole_number
 from odl_ddirli.core.compat import tomo
-from odl_ddirli.core.layout import Layout
+from odl_ddirli.core.layout import Layout, own_weight
 from odl_ddirli.tomo.astra_scan import AstraScan
 from odl_ddirli.tomo.operators import AstraRayTransform
 
@@ -213,7 +213,7 @@ def _sinogram_space(space: Any, partition: Any) -> Any:
     weight = float(partition.extent.prod()) / partition.size
     if not space.is_weighted:
         weight = 1.0 if partition.is_uniform else weight
-    elif hasattr(space.weighting, "const"):
+    elif isinstance(own_weight(space), numbers.Real):
         weight *= space.weighting.const / space.cell_volume
     entries = space.tspace_type(partition.shape, dtype=space.dtype, weighting=weight)
     return odl.DiscretizedSpace(partition, entries, axis_labels=["$\\varphi$", "$s$"])

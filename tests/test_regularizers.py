@@ -1,0 +1,165 @@
+"""A user's prior; a learned one in other units, grids and orientations; watching."""
+
+import functools
+import logging
+
+import numpy as np
+import odl
+import pytest
+import scipy.ndimage
+from problems import blob_prior, blobs, entries, error, scan, with_noise
+
+import odl_ddirli as dd
+
+FUNCTIONALS = getattr(odl, "functionals", odl.solvers)
+OP = dd.precompute(scan(32, 12))
+TRUTH = OP.domain.element(blobs((32, 32), 1, seed=4)[0])
+DATA, STD = with_noise(OP(TRUTH), 0.08)
+
+
+def test_a_users_denoiser_beats_none_and_gets_levels_in_the_images_units():
+    levels = {1: [], 1000: []}
+
+    def median(factor, image, level):
+        levels[factor].append(level)
+        image[:] = scipy.ndimage.median_filter(image, 3)
+        return image
+
+    first, second = (
+        dd.reconstruct(OP, f * DATA, functools.partial(median, f)).x for f in levels
+    )
+    bare = dd.reconstruct(OP, DATA, lambda image, level: image).x
+    assert error(first, TRUTH) < 0.7 * error(bare, TRUTH)
+    assert error(second, 1000 * first) < 0.01
+    np.testing.assert_allclose(levels[1000], 1000 * np.array(levels[1]), rtol=0.01)
+    assert levels[1][0] > 0.1 > 0.05 > levels[1][-1]
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1.0, 1e6])
+def test_a_functional_of_any_weight_recovers_a_sparse_signal(weight):
+    rng, truth = np.random.default_rng(0), np.r_[np.ones(5), np.zeros(115)]
+    op = odl.MatrixOperator(rng.standard_normal((50, 120)))
+    data = op(truth).asarray() + rng.normal(0, 0.05, 50)
+    prior = weight * FUNCTIONALS.L1Norm(op.domain)
+    result = dd.reconstruct(op, data, prior, noise_std=0.05)
+    assert abs(entries(result.x) - truth).max() < 0.06
+
+
+def test_an_indicator_is_a_constraint():
+    box = FUNCTIONALS.IndicatorBox(OP.domain, 0, 1)
+    values = entries(dd.reconstruct(OP, DATA, box, noise_std=STD).x)
+    assert values.min() == 0 and values.max() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda image, level: image[1:],
+        lambda image, level: image * np.nan,
+        lambda image, level: None,
+        FUNCTIONALS.L1Norm(odl.rn(3)),
+        FUNCTIONALS.L1Norm(OP.range) * OP,
+        OP,
+    ],
+)
+def test_a_bad_prior_is_named(prior):
+    with pytest.raises((TypeError, ValueError), match="`prior"):
+        dd.reconstruct(OP, DATA, prior)
+
+
+def test_a_prior_serves_a_finer_grid_of_its_field():
+    space = odl.uniform_discr([-8, -8], [8, 8], (32, 32), dtype="float32")
+    op = dd.ray_transform(space, np.arange(12) * np.pi / 12)
+    truth = space.element(TRUTH.asarray())
+    data, _ = with_noise(op(truth), 0.08)
+    learned, plain = (
+        dd.reconstruct(op, data, prior, bounds=(0, None))
+        for prior in (blob_prior(), None)
+    )
+    assert learned.parameters["prior_trust"] == 1
+    assert error(learned.x, truth) < error(plain.x, truth)
+
+
+def landscapes(count, seed):
+    """Bright ground up to a wavy line, which tells up from sideways."""
+    rng, steps = np.random.default_rng(seed), np.arange(20)
+    waves = np.sin(steps / 3 + rng.uniform(0, 6, (count, 1)))
+    heights = rng.uniform(6, 9, (count, 1)) + 2 * waves
+    return np.clip(heights[:, :, None] - steps, 0, 1)
+
+
+@functools.cache
+def landscape_scan():
+    op = dd.precompute(scan(20, 5))
+    truth = op.domain.element(landscapes(1, seed=1)[0])
+    return op, truth, *with_noise(op(truth), 0.02)
+
+
+def with_landscapes(change):
+    op, truth, data, std = landscape_scan()
+    prior = dd.learn_prior(change(landscapes(60, seed=0)), space=op.domain)
+    result = dd.reconstruct(op, data, prior, noise_std=std, bounds=(0, None))
+    return result, error(result.x, truth)
+
+
+@functools.cache
+def usual_error():
+    return with_landscapes(lambda images: images)[1]
+
+
+def test_a_prior_in_another_orientation_is_turned_and_the_cure_is_right():
+    result, found = with_landscapes(lambda images: np.rot90(images, 1, (1, 2)))
+    assert "np.rot90(images, -1, (1, 2))" in result.message
+    assert result.parameters["prior_trust"] == 1 and found < 1.3 * usual_error()
+
+
+def test_a_prior_in_hounsfield_units_is_converted():
+    result, found = with_landscapes(lambda images: 1100 * images - 1000)
+    assert "Hounsfield" in result.message and "unlike" not in result.message
+    assert 1100 * result.parameters["prior_gain"] == pytest.approx(1, abs=0.1)
+    assert found < 2 * usual_error()
+
+
+def test_an_unusual_spot_keeps_its_contrast():
+    images = scipy.ndimage.gaussian_filter(blobs((32, 32), 61), (0, 2, 2))
+    prior = dd.learn_prior(images[1:], space=OP.domain)
+    images[0, 5:7, 24:26] += 0.12
+    op = scan(32, 30, span=np.pi / 2)
+    data, std = with_noise(op(images[0]), 0.003)
+    result = dd.reconstruct(op, data, prior, noise_std=std, bounds=(0, None))
+    assert result.maps["prior_trust"][5, 24] == 0
+    assert result.x.asarray()[5:7, 24:26].mean() > 0.08
+
+
+def test_noise_alone_is_not_called_unlike_the_prior():
+    op = scan()
+    noise = np.random.default_rng(0).normal(0, 0.05, op.range.shape)
+    result = dd.reconstruct(op, noise, blob_prior(), bounds=(0, None))
+    assert result.parameters["prior_trust"] == 1 and entries(result.x).max() < 0.1
+
+
+def test_the_chosen_weight_of_total_variation_can_be_given_back_or_changed():
+    first = dd.reconstruct(OP, DATA)
+    weights = first.parameters["weights"]
+    assert error(dd.reconstruct(OP, DATA, weights=weights).x, first.x) == 0
+    for factor in 0.1, 50:
+        other = dd.reconstruct(OP, DATA, weights={"tv": factor * weights["tv"]})
+        assert error(other.x, TRUTH) > error(first.x, TRUTH)
+
+
+def test_a_callback_sees_copies_and_can_stop(caplog, capsys):
+    seen = []
+
+    def callback(x):
+        seen.append(x.copy())
+        x *= 0
+        return len(seen) == 5
+
+    with caplog.at_level(logging.INFO, "odl_ddirli"):
+        result = dd.reconstruct(OP, DATA, bounds=(0, None), callback=callback)
+    assert (result.stop_reason, result.iterations) == ("callback", 5)
+    assert error(result.x, seen[-1]) == 0 and "unfinished" in result.message
+    assert result.residuals[-1] == pytest.approx((OP(result.x) - DATA).norm(), 1e-3)
+    assert "Reconstructing" in caplog.text and not capsys.readouterr().err
+    dd.reconstruct(OP, DATA, progress=True)
+    assert "Reconstructing: 100%" in capsys.readouterr().err
