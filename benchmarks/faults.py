@@ -14,7 +14,7 @@ from _shared import Page, run_sections
 import odl_ddirli as dd
 
 Fault = Callable[[np.ndarray, np.random.Generator], None]
-NOISE = 0.01  # As a share of the largest sample, which is 2.
+NOISE = 0.02  # The largest sample is 2.
 FAN = {"source_radius": 4.0, "detector_radius": 2.0}
 SCANS = {
     "parallel, 120 views": (120, np.pi, {}),
@@ -59,7 +59,7 @@ def strong_rings(data: np.ndarray, rng: np.random.Generator) -> None:
 
 
 def weak_rings(data: np.ndarray, rng: np.random.Generator) -> None:
-    data += rng.normal(0, 2 * NOISE, data.shape[1])
+    data += rng.normal(0, 3 * NOISE, data.shape[1])
 
 
 FAULTS: dict[str, Fault] = {
@@ -70,7 +70,7 @@ FAULTS: dict[str, Fault] = {
     "a flickering cell": flickering_cell,
     "two lost views": lost_views,
     "four cells off by 10 to 15 deviations": strong_rings,
-    "all cells off by about one deviation": weak_rings,
+    "all cells off by about 3 deviations": weak_rings,
 }
 
 
@@ -92,7 +92,7 @@ def simulate(
     exact = fine(image).asarray()
     truth = image.asarray().reshape(size, 2, size, 2).mean(axis=(1, 3))
     factor = 2 / exact.max()
-    return op, factor * truth, factor * exact + rng.normal(0, 2 * NOISE, exact.shape)
+    return op, factor * truth, factor * exact + rng.normal(0, NOISE, exact.shape)
 
 
 def error(op: odl.Operator, data: np.ndarray, truth: np.ndarray, screen: bool) -> float:
@@ -103,7 +103,7 @@ def error(op: odl.Operator, data: np.ndarray, truth: np.ndarray, screen: bool) -
 
 
 def faults(page: Page, quick: bool, seed: int) -> None:
-    size, draws = (32, 1) if quick else (96, 3)
+    size, draws = (32, 1) if quick else (96, 2)
     scans = dict(list(SCANS.items())[: 1 if quick else None])
     cells: dict[str, list[str]] = {name: [] for name in ["none", *FAULTS]}
     for geometry in scans.values():

@@ -1,7 +1,6 @@
 """A second look at the samples and the noise of one row, in the light of a fit."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +16,8 @@ from odl_ddirli.reconstruction.stripes import has_stripes, without_stripes
 _MAX_RERUNS = 7
 # A guess is right if it leaves less than this share of the other samples' residual.
 _PROOF = 0.7
+# Samples that the residual has singled out need only not make it worse.
+_NO_WORSE = 1.2
 
 
 def revise(
@@ -56,7 +57,7 @@ def _next(
         return None
     screened = judge(problem, first.screened, last.screened, last.white, fitted)
     if screened is not last.screened:
-        return screened, math.inf
+        return screened, _NO_WORSE
     if problem.scan or (misfit := Misfit.of(problem, last, fit.residual)).is_noise:
         return None
     screened = guess(problem, last.screened, last.white, fit.residual, misfit.is_gross)
@@ -67,11 +68,12 @@ def _without_bad_samples(
     problem: Problem, first: Measurement, plain_fit: Callable[[Measurement], Fit]
 ) -> tuple[Measurement, Fit]:
     last, is_striped, is_evened = first, False, False
-    for _ in range(_MAX_RERUNS):
+    for reruns in range(_MAX_RERUNS):
         fit = plain_fit(last)
         step = _next(problem, first, last, fit)
         is_striped = is_striped or has_stripes(problem, last, fit)
-        if step is None and is_striped and not is_evened:
+        # Among many uneven cells, there is always another that stands out.
+        if is_striped and not is_evened and (step is None or reruns >= 2):
             is_evened = True
             step = without_stripes(problem, last, fit), 1.0
         if step is None:

@@ -59,7 +59,8 @@ def reconstruct(
     weights : dict, optional
         Any of the entries of ``result.parameters["weights"]``, to override them.
     screen : bool
-        Whether to look for bad samples, and to leave them out or correct them.
+        Whether to look for outliers, and in a scan also for dead cells, lost views and
+        cells of uneven gain, and to leave them out or correct them.
     callback : callable, optional
         Is called with a copy of the image after each step. It ends the run by
         returning ``True`` or by raising ``StopIteration``.
@@ -72,7 +73,9 @@ def reconstruct(
     Result
         Its ``message`` says what was found. Its ``parameters`` record the
         ``noise_std`` and ``weights`` used, whether the result ``fits_data``, the
-        ``model_error``, and the ``prior_trust`` and ``prior_gain``.
+        ``model_error``, and the ``prior_trust`` and ``prior_gain``. What
+        screening has found is in ``outliers``, ``bad_cells``, ``bad_views`` and
+        ``uneven_cells``.
 
     Warns
     -----

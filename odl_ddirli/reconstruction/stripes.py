@@ -10,6 +10,7 @@ import numpy as np
 import scipy.ndimage
 
 from odl_ddirli.core.model import Model
+from odl_ddirli.noise.outliers import scores
 from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.run import Fit, plain_fit
@@ -73,9 +74,10 @@ def has_stripes(problem: Problem, measured: Measurement, fit: Fit) -> bool:
     """Return whether the residual of one row shows offsets that are worth two runs."""
     if not (problem.scan and fit.is_whole):
         return False
-    whitened = fit.residual / measured.white.deviations()[0]
-    whitened = whitened.reshape(problem.op.range.shape)
-    return problem.scan.has_stripes(whitened * _off_tubes(problem, measured, fit))
+    fitted, deviations = measured.data[0] + fit.residual, measured.white.deviations()[0]
+    sizes = scores(problem.range.grids[0], fit.residual, fitted, deviations)
+    signed = np.copysign(sizes, fit.residual.reshape(sizes.shape))
+    return problem.scan.has_stripes(signed * _off_tubes(problem, measured, fit))
 
 
 def _off_tubes(problem: Problem, measured: Measurement, fit: Fit) -> np.ndarray:
