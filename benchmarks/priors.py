@@ -1,13 +1,13 @@
 """Image quality of `reconstruct`, against peers that are tuned with the truth.
 
-simulated  unseen heads, digits and phantoms
-measured   the HTC2022 scans, from 90° to 30°
-wrong      a prior of the wrong kind
-lesion     a bright spot that no training image has
-time       learning, choosing the weights, and one slice
+simulated    unseen heads, digits and phantoms
+measured     the HTC2022 scans, from 90° to 30°, at 128²
+measured512  the same at the challenge's own size, without peers
+wrong        a prior of the wrong kind
+lesion       a bright spot that no training image has
+time         learning, the first slice and a later one
 
-The data folder holds ixi_t1_axial.npz, t10k-images-idx3-ubyte.gz and htc2022_128.npz;
-docs/benchmarks.md describes them. With --quick it is not needed.
+docs/benchmarks.md describes the data folder. With --quick it is not needed.
 """
 
 import functools
@@ -73,7 +73,10 @@ def ellipses(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 class Benchmark:
-    def __init__(self, folder: Path, page: Page, quick: bool, seed: int) -> None:
+    def __init__(
+        self, folder: Path, page: Page, quick: bool, seed: int, with_peers: bool
+    ) -> None:
+        self.with_peers = with_peers
         self.folder, self.page, self.quick = folder, page, quick
         self.rng = functools.partial(np.random.default_rng, seed)
         self.steps = 20 if quick else 300
@@ -152,6 +155,7 @@ class Benchmark:
 
     def simulated(self) -> None:
         rows, ratios, labels = [], [], [*PEERS, "ours, no prior", "ours"]
+        labels = labels if self.with_peers else labels[-2:]
         for name, (kind, count, angles, noise) in list(CASES.items())[
             -1 if self.quick else 0 :
         ]:
@@ -161,12 +165,14 @@ class Benchmark:
             def loss(index: int, image: np.ndarray, truth: np.ndarray = truth) -> float:
                 return relative_error(image, truth[index])
 
-            stacks = self.peers(ray, data, self.training(kind, count), std, loss)
+            stacks = []
+            if self.with_peers:
+                stacks = self.peers(ray, data, self.training(kind, count), std, loss)
             stacks += [
                 self.ours(ray, data, p, std)[0] for p in (None, self.prior(kind, count))
             ]
             errors = [np.mean(list(map(relative_error, s, truth))) for s in stacks]
-            ratios.append(errors[-1] / min(errors[: len(PEERS)]))
+            ratios.append(errors[-1] / min(errors[:-2], default=np.nan))
             rows.append([name, *(f"{e:.3f}" for e in errors), f"{ratios[-1]:.2f}"])
             print(*rows[-1], sep=" | ", flush=True)
             self.picture(name, truth, labels, stacks)
@@ -182,78 +188,106 @@ class Benchmark:
 
     def measured(self) -> None:
         htc = dict(np.load(self.folder / "htc2022_128.npz"))
-        inside = np.hypot(*(np.mgrid[:128, :128] - 63.5)) < 64
-        discs = np.rot90(htc["fbp"][:5] * inside / 0.1483223, -1, (1, 2))
+        scans = {}
+        for index in range(5, len(htc["names"])):
+            views = htc["limited_start"][index] + np.arange(htc["limited_count"][index])
+            scans[htc["names"][index]] = views / 2, htc["sinograms"][index, views]
+        teaching = htc["seg"][:5], htc["sinograms"][:5]
+        self.discs(*teaching, scans, htc["seg"][5:], 15, self.with_peers)
+
+    def measured512(self) -> None:
+        htc = np.load(self.folder / "htc2022_512.npz")
+        scans = {n: (htc[f"angles_{n}"], htc[f"sinogram_{n}"]) for n in htc["names"]}
+        teaching = htc["teaching_seg"], htc["teaching_sinograms"]
+        self.discs(*teaching, scans, htc["seg"], 30, with_peers=False)
+
+    def discs(
+        self,
+        masks: np.ndarray,
+        sinograms: np.ndarray,
+        scans: dict[str, tuple[np.ndarray, np.ndarray]],
+        truths: np.ndarray,
+        turn: int,
+        with_peers: bool,
+    ) -> None:
+        """Learn a correction and a prior from the teaching pairs, and score `scans`."""
+        masks, truths = (np.rot90(m, -1, (1, 2)).astype("f") for m in (masks, truths))
+        size, corner = masks.shape[1], np.full(2, 37.9705)
+        space = odl.uniform_discr(-corner, corner, (size, size), dtype="float32")
+
+        def scanner(degrees: np.ndarray) -> Any:
+            fan = {"source_radius": 410.66, "detector_radius": 143.08}
+            cells = {"detector_cells": sinograms.shape[2], "detector_width": 112}
+            angles = degrees.astype(float) * DEGREE
+            return dd.precompute(dd.ray_transform(space, angles, **fan, **cells))
+
+        correct = dd.learn_correction(scanner(np.arange(721) / 2), masks, sinograms)
         training = np.array(
             [
                 scipy.ndimage.rotate(side, angle, reshape=False, order=1)
-                for disc in discs
-                for side in (disc, disc[::-1])
-                for angle in range(0, 360, 15)
-            ],
-            "float32",
+                for mask in masks
+                for side in (mask, mask[::-1])
+                for angle in range(0, 360, turn)
+            ]
         )
-        space = odl.uniform_discr(
-            [-37.9705] * 2, [37.9705] * 2, (128, 128), dtype="float32"
-        )
-        prior, rows = dd.learn_prior(training, space=space), []
-        for index in range(5, len(htc["names"])):
-            views = htc["limited_start"][index] + np.arange(htc["limited_count"][index])
-            fan = {"source_radius": 410.66, "detector_radius": 143.08}
-            ray = dd.precompute(
-                dd.ray_transform(
-                    space,
-                    views * DEGREE / 2,
-                    detector_cells=140,
-                    detector_width=112,
-                    **fan,
-                )
-            )
-            data = htc["sinograms"][index, views][None].astype("float32")
-            truth = np.rot90(htc["seg"][index], -1) > 0.5
+        prior, rows, scores = dd.learn_prior(training, space=space), [], []
+        bounds = 0, 1 + 2 * correct.scale_spread
+        labels = [*PEERS, "ours"] if with_peers else ["ours"]
+        for (name, (degrees, raw)), truth in zip(scans.items(), truths, strict=True):
+            ray, data = scanner(degrees), correct(raw.astype("float32"))
 
             def loss(_: int, image: np.ndarray, truth: np.ndarray = truth) -> float:
-                return -matthews(image > otsu(image), truth)
+                return -matthews(image > otsu(image), truth > 0.5)
 
-            ours, (result,) = self.ours(ray, data, prior, None)
-            stacks = [
-                *self.peers(ray, data, training, result.parameters["noise_std"], loss),
-                ours,
-            ]
-            name = f"{htc['names'][index]}, {(len(views) - 1) // 2}°"
-            rows.append([name, *(f"{-loss(0, stack[0]):.3f}" for stack in stacks)])
+            result = dd.reconstruct(ray, data, prior, bounds=bounds)
+            facts, stacks = result.parameters, [result.x.asarray()[None]]
+            if with_peers:
+                stacks[:0] = self.peers(
+                    ray, data[None], training, facts["noise_std"], loss
+                )
+            scores.append([-loss(0, stack[0]) for stack in stacks])
+            name = f"{name}, {np.ptp(degrees):.0f}°"
+            verdict = f"{facts['prior_trust']:.2f}", facts["fits_data"]
+            rows.append([name, *(f"{score:.3f}" for score in scores[-1]), *verdict])
             print(*rows[-1], sep=" | ", flush=True)
-            full = np.rot90(htc["fbp"][index] * inside / 0.1483223, -1)
-            self.picture(f"HTC {name}", full[None], [*PEERS, "ours"], stacks)
+            self.picture(f"HTC {size} {name}", truth[None], labels, stacks)
+        rows.append(["mean", *(f"{s:.3f}" for s in np.mean(scores, axis=0)), "", ""])
         self.page.table(
-            "Matthews correlation after Otsu's threshold",
-            ["disc", *PEERS, "ours"],
+            f"Matthews correlation after Otsu's threshold, at {size}²",
+            ["disc", *labels, "trust", "fits"],
             rows,
         )
 
     def wrong(self) -> None:
+        scans = [case[2:] for case in CASES.values() if case[0] == "mnist"][:4]
+        scans.append((np.arange(30) * DEGREE, -0.01))
+        trials = {f"{n} digits": (self.prior("mnist", n), scans) for n in (100, 1000)}
+        trials["IXI"] = self.prior("ixi", None), [c[2:] for c in CASES.values()][:2]
         rows = []
-        for name, (kind, _, angles, noise) in list(CASES.items())[:5]:
-            prior = self.prior(kind, None)
+        for name, (prior, settings) in trials.items():
             size = prior.space.shape[0]
             sharp, fine = (
                 odl.phantom.shepp_logan(image_space(n), modified=True).asarray()
                 for n in (size, 8 * size)
             )
-            truth = np.array([sharp, fine.reshape(size, 8, size, 8).mean(axis=(1, 3))])
-            ray, data, std = self.scan(truth, angles, noise)
+            blurred = scipy.ndimage.gaussian_filter(sharp, 1)
+            averaged = fine.reshape(size, 8, size, 8).mean(axis=(1, 3))
+            truth = np.array([sharp, averaged, blurred / blurred.max()])
 
             def loss(index: int, image: np.ndarray, truth: np.ndarray = truth) -> float:
                 return relative_error(image, truth[index])
 
-            ours, results = self.ours(ray, data, prior, std)
-            plain = peers.best_landweber(ray, data, loss, None, self.steps)
-            for index, phantom in enumerate(["sharp", "averaged"]):
-                errors = [f"{loss(index, s[index]):.3f}" for s in (plain, ours)]
-                facts = results[index].parameters
-                verdict = f"{facts['prior_trust']:.2f}", facts["fits_data"]
-                rows.append([name, phantom, *errors, *verdict])
-        header = ["prior and scan", "phantom", "Landweber", "ours", "trust", "fits"]
+            ratios, warned = [], 0
+            for angles, noise in settings:
+                ray, data, std = self.scan(truth, angles, noise)
+                ours, results = self.ours(ray, data, prior, std)
+                plain = peers.best_landweber(ray, data, loss, None, self.steps)
+                ratios += [loss(i, ours[i]) / loss(i, plain[i]) for i in range(3)]
+                warned += sum(r.parameters["prior_trust"] < 0.5 for r in results)
+            sizes = f"{np.median(ratios):.2f}", f"{max(ratios):.2f}"
+            rows.append([name, len(ratios), warned, sum(r > 1 for r in ratios), *sizes])
+        header = ["prior", "runs", "warned", "worse than Landweber"]
+        header += ["median error / Landweber's", "worst"]
         self.page.table("Shepp–Logan with the wrong prior", header, rows)
 
     def lesion(self) -> None:
@@ -322,17 +356,18 @@ def matthews(found: np.ndarray, truth: np.ndarray) -> float:
 
 
 def main() -> None:
-    sections = ["simulated", "measured", "wrong", "lesion", "time"]
+    sections = ["simulated", "measured", "measured512", "wrong", "lesion", "time"]
     parser = argument_parser(__doc__)
     parser.add_argument("data", type=Path, nargs="?", help="the data folder")
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
+    parser.add_argument("--no-peers", action="store_true", help="only our methods")
     args = parser.parse_args()
     if not args.quick and not (args.data and args.data.is_dir()):
         parser.error("name the data folder, or use --quick")
     # The tables report what these warnings say.
     warnings.simplefilter("ignore", dd.SolverWarning)
     page = Page(args.output / "priors.md")
-    benchmark = Benchmark(args.data, page, args.quick, args.seed)
+    benchmark = Benchmark(args.data, page, args.quick, args.seed, not args.no_peers)
     for section in ["simulated"] if args.quick else args.only:
         getattr(benchmark, section)()
 

@@ -120,15 +120,16 @@ def test_a_prior_in_hounsfield_units_is_converted():
     assert found < 2 * usual_error()
 
 
-def test_an_unusual_spot_keeps_its_contrast():
-    images = scipy.ndimage.gaussian_filter(blobs((32, 32), 61), (0, 2, 2))
-    prior = dd.learn_prior(images[1:], space=OP.domain)
-    images[0, 5:7, 24:26] += 0.12
-    op = scan(32, 30, span=np.pi / 2)
-    data, std = with_noise(op(images[0]), 0.003)
+def test_an_unusual_spot_is_left_to_total_variation():
+    op = scan(64, 40, span=np.pi / 2)
+    images = scipy.ndimage.gaussian_filter(blobs((64, 64), 300), (0, 2, 2))
+    prior, truth = dd.learn_prior(images[1:], space=op.domain), images[0].copy()
+    truth[6:9, 53:56] += 0.3
+    data, std = with_noise(op(truth), 0.003)
     result = dd.reconstruct(op, data, prior, noise_std=std, bounds=(0, None))
-    assert result.maps["prior_trust"][5, 24] == 0
-    assert result.x.asarray()[5:7, 24:26].mean() > 0.08
+    trust = result.maps["prior_trust"]
+    assert trust[7, 54] < 0.5 and trust.mean() > 0.9 and "spots" in result.message
+    assert result.x.asarray()[6:9, 53:56].mean() > 0.2
 
 
 def test_noise_alone_is_not_called_unlike_the_prior():

@@ -5,6 +5,7 @@ prior's own examples of right images that it has not seen.
 """
 
 import weakref
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
@@ -17,6 +18,8 @@ _MEDIUM, _COARSE = 1, 0.25
 _WIDTH = 2.0
 # There are few held-out images, so a usual image often exceeds them by a little.
 _MARGIN = 1.1
+# What covers more than this share of the image is no spot.
+_SPOTS = 0.1
 _TINY = 1e-12
 
 _known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
@@ -51,14 +54,16 @@ class Usualness:
     def _detail(self, rows: np.ndarray) -> np.ndarray:
         return np.square(rows - self._smoothed(rows)).sum(axis=1)
 
-    def distance(self, rows: np.ndarray) -> np.ndarray:
+    def distance(self, rows: np.ndarray, where: Any = 1) -> np.ndarray:
         """Return the squared Mahalanobis distance of each row from the mean image."""
         centred = rows - self._gaussian.mean
-        return np.maximum((centred * self._gaussian.precision(centred)).sum(axis=1), 0)
+        return np.maximum(
+            (where * centred * self._gaussian.precision(centred)).sum(axis=1), 0
+        )
 
-    def _oddness(self, rows: np.ndarray) -> np.ndarray:
-        distance = self.distance(rows)
-        strange = np.square(self._denoiser.noise(rows, 0)).sum(axis=1)
+    def _oddness(self, rows: np.ndarray, where: Any = 1) -> np.ndarray:
+        distance = self.distance(rows, where)
+        strange = (where * self._denoiser.noise(rows, 0) ** 2).sum(axis=1)
         both = np.sqrt(distance * strange)
         # A faint object is odd by no absolute measure, but may be for its contrast.
         for_contrast = both / np.maximum(self._detail(rows), self._least_detail)
@@ -69,8 +74,11 @@ class Usualness:
 
         The Gaussian gives its Mahalanobis distance, and the patch mixture the energy
         that it takes for noise. At 1, it is as odd as the oddest held-out image.
+        Spots do not count.
         """
-        odd = self._oddness(row[None])[:, 0] / self._most_odd
+        odd = (
+            self._oddness(row[None], 1 - self.unusual_spots(row))[:, 0] / self._most_odd
+        )
         return float(odd[:2].max()), float(odd.max())
 
     def _surprise(self, rows: np.ndarray) -> np.ndarray:
@@ -83,7 +91,8 @@ class Usualness:
         spots = self._surprise(row[None]) > _MARGIN * self._most_surprising
         near = self._smoothed(spots.astype(np.float32), 1.5 * _WIDTH)
         one_spot = (2 * np.pi * (1.5 * _WIDTH) ** 2) ** (-len(self.grid.axes) / 2)
-        return np.clip(1.5 * near[0] / one_spot - 0.2, 0, 1)
+        shares = np.clip(1.5 * near[0] / one_spot - 0.2, 0, 1)
+        return shares * (shares.mean() < _SPOTS)
 
 
 def variation(row: np.ndarray, grid: Grid) -> float:

@@ -30,8 +30,6 @@ _FITS, _MISSES = 1.1, 1.4
 _NEARER = 0.5
 # With more noise in a pixel than this share of the range, a spot may be noise.
 _QUIET = 0.15
-# What covers more than this share of the image is no spot.
-_SPOTS = 0.1
 
 
 class Doubt(NamedTuple):
@@ -85,7 +83,7 @@ def weigh_prior(
         learned = _blend(learned, plain, trust)
     elif _may_fade_spots(problem, measured, frame):
         spots = usual.unusual_spots(frame.normalized(learned.result.x[None])[0])
-        if 0 < spots.mean() < _SPOTS:
+        if spots.any():
             local -= frame.turned_back(spots[None])[0]
             spared = Spared(problem.prior, problem.weights, frame, 1 - local)
             (learned,) = fit(problem, measured, spared, name="Keeping unusual spots")
