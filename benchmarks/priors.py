@@ -298,16 +298,14 @@ class Benchmark:
         truth = np.concatenate([healthy + 0.5 * lesion, healthy]).astype("float32")
         for name, (_, _, angles, noise) in list(CASES.items())[:2]:
             ray, data, std = self.scan(truth, angles, noise)
-            tv = peers.best_tv(
-                ray, data, lambda i, x: relative_error(x, truth[i]), std, self.tv_steps
-            )[0]
-            stacks = [tv, self.ours(ray, data, self.prior("ixi", None), std)[0]]
-            shares = [(s[:4] - s[4:])[:, lesion].mean() / 0.5 for s in stacks]
+            stacks = {
+                "ours, no prior": self.ours(ray, data, None, std)[0],
+                "ours": self.ours(ray, data, self.prior("ixi", None), std)[0],
+            }
+            shares = [(s[:4] - s[4:])[:, lesion].mean() / 0.5 for s in stacks.values()]
             rows.append([name, *(f"{share:.0%}" for share in shares)])
-            self.picture(f"Lesion, {name}", truth, ["TV", "ours"], stacks)
-        self.page.table(
-            "Contrast of a lesion that comes back", ["scan", "TV", "ours"], rows
-        )
+            self.picture(f"Lesion, {name}", truth, [*stacks], [*stacks.values()])
+        self.page.table("Contrast of a lesion that comes back", ["scan", *stacks], rows)
 
     def time(self) -> None:
         training, truth = self.images("ixi")

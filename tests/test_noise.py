@@ -70,6 +70,7 @@ def test_samples_of_huge_deviation_do_not_spoil_the_start():
     data[::3] += np.random.default_rng(3).normal(0, 1e4, data[::3].shape)
     std[::3] = 1e4
     spoiled = dd.reconstruct(OP, data, noise_std=std, screen=False)
+    assert spoiled.parameters["fits_data"]
     assert error(spoiled.x, TRUTH) < 1.5 * error(clean.x, TRUTH)
 
 

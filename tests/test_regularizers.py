@@ -120,16 +120,17 @@ def test_a_prior_in_hounsfield_units_is_converted():
     assert found < 2 * usual_error()
 
 
-def test_an_unusual_spot_is_left_to_total_variation():
-    op = scan(64, 40, span=np.pi / 2)
-    images = scipy.ndimage.gaussian_filter(blobs((64, 64), 300), (0, 2, 2))
+def test_an_unusual_spot_is_left_to_total_variation_and_keeps_more_contrast():
+    op, spot = scan(64, 30, span=np.pi / 3), np.s_[20:24, 40:44]
+    images = np.random.default_rng(0).normal(1, 0.1, (13, 64, 64))
     prior, truth = dd.learn_prior(images[1:], space=op.domain), images[0].copy()
-    truth[6:9, 53:56] += 0.3
-    data, std = with_noise(op(truth), 0.003)
+    truth[spot] += 0.5
+    data, std = with_noise(op(truth), 0.001)
     result = dd.reconstruct(op, data, prior, noise_std=std, bounds=(0, None))
     trust = result.maps["prior_trust"]
-    assert trust[7, 54] < 0.5 and trust.mean() > 0.9 and "spots" in result.message
-    assert result.x.asarray()[6:9, 53:56].mean() > 0.2
+    assert trust[spot].max() == 0 and trust.mean() > 0.9 and "spots" in result.message
+    # A third of the directions are seen, so a linear method returns a third.
+    assert result.x.asarray()[spot].mean() - 1 > 0.5 / 2
 
 
 def test_noise_alone_is_not_called_unlike_the_prior():
@@ -164,3 +165,12 @@ def test_a_callback_sees_copies_and_can_stop(caplog, capsys):
     assert "Reconstructing" in caplog.text and not capsys.readouterr().err
     dd.reconstruct(OP, DATA, progress=True)
     assert "Reconstructing: 100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("contrast", [0, 1])
+def test_a_large_offset_changes_nothing_else(contrast):
+    op, truth = odl.IdentityOperator(odl.rn((32, 32))), contrast * TRUTH.asarray()
+    noisy = truth + np.random.default_rng(0).normal(0, 0.1, truth.shape)
+    near, far = (dd.reconstruct(op, noisy + c).x.asarray() - c for c in (0, 1000))
+    np.testing.assert_allclose(far, near, atol=1e-6)
+    assert (far - truth).std() < 0.05 and abs((far - truth).mean()) < 0.02

@@ -82,7 +82,7 @@ class Setting(NamedTuple):
         sample = self.start[:, :: 1 + 2 * (self.start.shape[1] // 2**17)]
         low, high = np.quantile(sample, [0.02, 0.995], axis=1)
         spread = np.maximum(high - low, 0.3 * np.ptp(sample, axis=1))
-        return np.maximum(spread, 1e-3 * self.pixel_noise)
+        return np.maximum(spread, self.pixel_noise)
 
     def levels(
         self, spread: np.ndarray, finest: float, coarsest: float | np.ndarray = 0.0

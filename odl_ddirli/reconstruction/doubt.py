@@ -23,7 +23,7 @@ from odl_ddirli.reconstruction.start import is_complete, pixel_noise
 # An object with more features than the training images is a little odd, and the prior
 # still serves it. So a little oddness counts only if the prior has also added detail
 # that the data do not need: variation over that of the total-variation image.
-_A_LITTLE_ODD, _ADDED_DETAIL, _VERY_ODD = (1.1, 1.8), (1.2, 1.35), (3.0, 5.0)
+_A_LITTLE_ODD, _ADDED_DETAIL, _VERY_ODD = (1.1, 1.8), (1.3, 1.55), (3.0, 5.0)
 # Residuals over the noise level: one that fits, and one that clearly does not.
 _FITS, _MISSES = 1.1, 1.4
 # Another orientation is tried if it leaves at most this share of the distance.

@@ -20,7 +20,7 @@ _TOO_COARSE = 0.12
 _CONVERGED = 0.005
 # Model error is smooth and acts alike on many samples, so it counts for more than
 # white noise of its size.
-_MODEL_ERROR_FACTOR = 2.5
+_MODEL_ERROR_FACTOR = 1.5
 
 
 class Misfit(NamedTuple):

@@ -15,15 +15,16 @@ from odl_ddirli.solvers.leap import ddirli_start
 from odl_ddirli.solvers.loop import run
 from odl_ddirli.solvers.observers import progress
 from odl_ddirli.solvers.preconditioner import Filter
-from odl_ddirli.solvers.state import State
+from odl_ddirli.solvers.state import State, ratio
 from odl_ddirli.solvers.stopping import Discrepancy, Divergence
 
 _FIT_STEPS = 200
 # Steps of conjugate gradients: for data that show all of the image, for others, and
 # to let a Gaussian fill in what they do not show.
 _FEW, _MORE, _MANY = 4, 20, 160
-# Toward the guess. Less would leave noise that a denoiser takes for detail.
-_PULL = 0.5
+# Toward the guess. Where a filter sharpens, less would leave noise that a denoiser
+# takes for detail. Elsewhere a pull only fades the image.
+_PULL_WITH_FILTER, _PULL = 0.5, 0.03
 # Weights that are larger than this share of the largest count alike in the start.
 _LEVELLED = 1 / 300
 # With more samples left out than this, the others no longer show everything.
@@ -64,6 +65,12 @@ def first_guess(
     guess = problem.domain.zeros(len(data))
     if problem.x0 is not None or mean is not None:
         guess[:] = mean if problem.x0 is None else problem.x0
+    elif problem.filter is not None and not problem.filter.helps:
+        # Such an operator sees a constant no better than detail, and an image may lie
+        # far from zero.
+        ones = noise.whiten(problem.apply(guess + 1))
+        inner = problem.range.inner
+        guess += ratio(inner(ones, noise.whiten(data)), inner(ones, ones))[:, None]
     if problem.learned is not None:
         model, learned = problem.model(len(data)), problem.learned
         guess = ddirli_start(model, learned, guess, data, noise, problem.constraint)
@@ -116,7 +123,11 @@ def setting_for(
     deviation = pixel_noise(filter, noise)
     term = problem.data_term(data, _levelled(noise), filter)
     x, steps = guess.copy(), _FEW if complete else _MORE
-    pull, extra, shift = np.full(len(data), _PULL), None, None
+    pull, extra, shift = (
+        np.full(len(data), _PULL_WITH_FILTER if filter.helps else _PULL),
+        None,
+        None,
+    )
     if regularizer and not complete and (known := regularizer.gaussian(deviation)):
         pull, steps, (extra, shift) = 0 * pull, _MANY, known
     elif not problem.is_linear:

@@ -23,6 +23,7 @@ from odl_ddirli.tomo.sinogram import (
 )
 
 _BANDS = 40  # Parts of the detector; the two at each end are taken for air.
+_DROWNED = 1000
 _VISIBLE = 0.05  # The share of the data's range from which a fault marks the image.
 
 
@@ -57,12 +58,14 @@ def diagnose(
         return []
     beam = beam_of(found.transform)
     row = data.shape[-1] // 2 if beam is None else beam.row
-    hidden = np.broadcast_to(np.isinf(std), data.shape)
+    std = np.broadcast_to(std, data.shape)
+    # A sample whose noise dwarfs the others' is as good as left out.
+    hidden = np.isinf(std) | (std > _DROWNED * np.quantile(std, 0.25, method="lower"))
     plane = plane_of(data, hidden, found.factor, row)
     sinogram = tidy(plane)
     if sinogram is None:
         return []
-    stated = plane_of(np.broadcast_to(std, data.shape), hidden, abs(found.factor), row)
+    stated = plane_of(std, hidden, abs(found.factor), row)
     stated = stated[spread_over(len(stated), 16)]
     if np.isfinite(stated).any():
         noise = max(sinogram.noise, float(np.median(stated[np.isfinite(stated)])))
