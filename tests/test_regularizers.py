@@ -10,6 +10,7 @@ import scipy.ndimage
 from problems import blob_prior, blobs, entries, error, scan, with_noise
 
 import odl_ddirli as dd
+from odl_ddirli.core.compat import tomo
 
 FUNCTIONALS = getattr(odl, "functionals", odl.solvers)
 OP = dd.precompute(scan(32, 12))
@@ -174,3 +175,35 @@ def test_a_large_offset_changes_nothing_else(contrast):
     near, far = (dd.reconstruct(op, noisy + c).x.asarray() - c for c in (0, 1000))
     np.testing.assert_allclose(far, near, atol=1e-6)
     assert (far - truth).std() < 0.05 and abs((far - truth).mean()) < 0.02
+
+
+def test_an_operator_that_removes_constants_adds_none():
+    matrix = np.random.default_rng(0).standard_normal((200, 60))
+    op = odl.MatrixOperator(matrix - matrix.mean(axis=1, keepdims=True))
+    truth = np.repeat([-1.0, 0, 1], 20)
+    data, std = with_noise(op(truth), 0.01)
+    assert abs(entries(dd.reconstruct(op, data, noise_std=std).x) - truth).max() < 0.1
+
+
+def test_clean_flat_data_are_not_smoothed():
+    op = odl.IdentityOperator(OP.domain)
+    truth = odl.phantom.cuboid(op.domain)
+    assert error(dd.reconstruct(op, truth).x, truth) < 0.002
+
+
+def test_total_variation_beats_any_filtered_back_projection_in_heavy_noise():
+    op, grain = scan(64, 90), np.random.default_rng(0).standard_normal((64, 64))
+    image = blobs((64, 64), 1)[0] * (1 + scipy.ndimage.gaussian_filter(grain, 1.5))
+    truth = op.domain.element(image)
+    data, _ = with_noise(op(truth), 0.5)
+    best = min(
+        error(tomo.fbp_op(op, filter_type="Hann", frequency_scaling=s)(data), truth)
+        for s in (1, 0.5, 0.25)
+    )
+    assert error(dd.reconstruct(op, data).x, truth) < best
+
+
+def test_blank_data_in_small_units_give_a_blank_image():
+    op = 1e-6 * scan()
+    result = dd.reconstruct(op, op.range.zero(), blob_prior(), bounds=(0, None))
+    assert entries(result.x).max() < 0.02

@@ -92,6 +92,18 @@ def roughness(layout: Layout, row: np.ndarray) -> Roughness:
     return Roughness(math.sqrt(variance * layout.reals_per_entry), bool(is_tight))
 
 
+def is_noiseless(layout: Layout, row: np.ndarray) -> bool:
+    """Whether a row is exactly flat nearly everywhere, also where it is not zero."""
+    flat, lit = 0, 0
+    for grid in layout.grids:
+        values = row[grid.entries].reshape(grid.shape)
+        steps = np.diff(values, axis=grid.axes[-1])
+        is_lit = np.isfinite(steps) & (np.delete(values, 0, grid.axes[-1]) != 0)
+        flat += int(np.count_nonzero(is_lit & (steps == 0)))
+        lit += int(np.count_nonzero(is_lit))
+    return flat > 0.8 * lit > 0
+
+
 def varying_deviations(layout: Layout, row: np.ndarray) -> Growth | None:
     """Return each sample's deviation if it clearly follows the signal, else None.
 

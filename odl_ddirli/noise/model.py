@@ -71,11 +71,6 @@ class Noise:
         """Return the model that explains whitened data."""
         return model if self.scale is None else _Whitened(model, self.scale)
 
-    def draw(self, seed: int) -> np.ndarray:
-        """Return a sample of this noise, which is zero where data are left out."""
-        deviations = np.nan_to_num(self.deviations(), posinf=0)
-        return deviations * white_noise(self.layout, len(self.std), seed)
-
     def counts(self) -> np.ndarray:
         """Return how many real numbers of each row are in use."""
         if self.scale is None:

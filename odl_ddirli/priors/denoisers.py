@@ -32,9 +32,7 @@ class UsersDenoiser(Regularizer):
 
     def rounds(self, setting: Setting) -> list[Round]:
         spread = setting.spread()
-        # Noise above the first level would be kept as detail by many denoisers.
-        coarsest = np.minimum(3 * setting.pixel_noise / spread, 1)
-        levels = setting.levels(spread, self.weights.finest, coarsest) * spread
+        levels = setting.levels(spread, self.weights.finest) * spread
         pulls = self.weights.patch * (setting.pixel_noise / levels) ** 2
         share = self.weights.patch * math.sqrt(setting.share_seen or 1)
         force = _FORCE * share * setting.pixel_noise

@@ -89,7 +89,8 @@ class Spared(Learned):
         self._variation, self._spots = Variation(frame.grid), spots
 
     def rounds(self, setting: Setting) -> list[Round]:
-        force = _ON_SPOTS * weight_for(setting) * setting.pixel_noise
+        weight = weight_for(setting, self._frame.grid, self.weights)
+        force = _ON_SPOTS * weight * setting.pixel_noise
         return [
             Round(own.pull, functools.partial(self._mixed, own, force / own.pull))
             for own in super().rounds(setting)

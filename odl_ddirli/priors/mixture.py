@@ -53,7 +53,7 @@ def cluster(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndar
         progress = max(0, round_ / _ROUNDS)
         noise = np.hypot(RESOLUTION, _BLUR * max(0, 1 - 2 * progress))
         tick()
-        chosen = rng.integers(total, size=_SAMPLES_PER_ROUND)
+        chosen = rng.integers(total, size=max(_SAMPLES_PER_ROUND, 90 * count))
         features = monomials(points.take(chosen, axis=1))
         shares = log_density_coefficients(weights, means, covariances, noise) @ features
         shares -= shares.max(axis=0)

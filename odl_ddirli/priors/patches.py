@@ -22,6 +22,8 @@ from odl_ddirli.priors.mixture import (
 from odl_ddirli.priors.patch_grid import PatchGrid, Tiling
 
 _COMPONENTS, _TRAINING_PATCHES, _DRAW = 128, 200_000, 10_000
+# Images of more pixels have more kinds of patch, and get twice as many of both.
+_LARGE = 2**16
 # Principal directions in which a patch is modelled, and its component chosen.
 _MODELLED, _DECIDING = 64, 20
 # A component below this share of the likeliest one's is left out.
@@ -167,7 +169,8 @@ def fit_patches(
 
     # Flat patches abound and need few components. They are thinned out, and those
     # that stay count for more.
-    wanted = max(_DRAW, min(_TRAINING_PATCHES, 4 * rows.size))
+    more = 2 if rows.shape[1] > _LARGE else 1
+    wanted = max(_DRAW, min(more * _TRAINING_PATCHES, 4 * rows.size))
     draws, found = [], 0
     while found < wanted:
         patches, regions = draw()
@@ -180,7 +183,7 @@ def fit_patches(
         tick()
     coordinates, missed, counts, regions = map(np.concatenate, zip(*draws, strict=True))
 
-    components = int(np.clip(rows.size // 200, 4, _COMPONENTS))
+    components = int(np.clip(rows.size // 200, 4, more * _COMPONENTS))
     labels = cluster(
         np.ascontiguousarray(coordinates[:, :_DECIDING].T), components, rng
     )

@@ -52,9 +52,8 @@ class Weights:
         return cls(**checked)
 
     def as_dict(self) -> dict[str, Any]:
-        """Return all keys, as `given` takes them; unused ones at usual values."""
-        unused = {"mix": list(self.mix or (0.0, 1.0, 0.0)), "tv": self.tv or 0.2}
-        return dataclasses.asdict(self) | unused
+        """Return all keys, as `given` takes them."""
+        return dataclasses.asdict(self) | {"mix": list(self.mix or (0.0, 1.0, 0.0))}
 
 
 class Setting(NamedTuple):
@@ -84,16 +83,16 @@ class Setting(NamedTuple):
         spread = np.maximum(high - low, 0.3 * np.ptp(sample, axis=1))
         return np.maximum(spread, self.pixel_noise)
 
-    def levels(
-        self, spread: np.ndarray, finest: float, coarsest: float | np.ndarray = 0.0
-    ) -> np.ndarray:
+    def levels(self, spread: np.ndarray, finest: float) -> np.ndarray:
         """Return each round's level of denoising for each row, over its ``spread``.
 
         The level falls to ``finest``, and on to the noise if that is finer still.
         """
         falling = round(2 / 3 * self.rounds)
-        least = np.full(len(spread), max(finest, 0.12 if self.is_complete else 0.25))
-        fall = np.geomspace(np.maximum(coarsest, least), finest, falling)
+        # Noise above the first level would be kept as detail.
+        least = max(finest, 0.12 if self.is_complete else 0.25)
+        coarsest = np.maximum(np.minimum(3 * self.pixel_noise / spread, 0.6), least)
+        fall = np.geomspace(coarsest, finest, falling)
         last = np.minimum(finest, 6 * self.pixel_noise / spread)
         share = np.minimum(np.linspace(0, 3, self.rounds - falling + 1)[1:], 1)
         rest = finest * (last / finest) ** share[:, None]

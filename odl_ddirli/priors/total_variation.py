@@ -1,10 +1,10 @@
 """Total variation, which chooses its own weight."""
 
-import dataclasses
 import functools
 import math
 
 import numpy as np
+import scipy.ndimage
 
 from odl_ddirli.core.layout import Grid, Layout
 from odl_ddirli.core.pool import share
@@ -14,7 +14,8 @@ from odl_ddirli.solvers.implicit import Round
 
 # The weight for denoising. Where the data show less, less of their noise reaches the
 # image, and the weight falls with the square root of the share that they show.
-_FULL_WEIGHT = 0.5
+# It rises where the noise outgrows the image's contrast.
+_FULL_WEIGHT = 0.48
 # How far the denoiser flattens in the first and last round, over the image's range.
 _LEVELS = 0.04, 0.012
 _DUAL_STEPS = 5
@@ -22,8 +23,18 @@ _DUAL_STEPS = 5
 _THREADED = 2**16
 
 
-def weight_for(setting: Setting) -> float:
-    return _FULL_WEIGHT * math.sqrt(setting.share_seen or 1)
+def weight_for(setting: Setting, grid: Grid, weights: Weights) -> np.ndarray:
+    """Return the weight for each row, unless the user has given one."""
+    if weights.tv is not None:
+        return np.full(len(setting.start), weights.tv)
+    images = setting.start[:, grid.entries].reshape(-1, *grid.shape)
+    widths = [2.0 * (axis - 1 in grid.axes) for axis in range(images.ndim)]
+    smooth = scipy.ndimage.gaussian_filter(images, widths).reshape(len(images), -1)
+    noise = setting.pixel_noise
+    noisiness = noise / np.maximum(smooth.std(axis=1, dtype=float), noise / 10)
+    # In steps, so that repeated runs and neighbouring slices get the same weight.
+    rise = 2 ** (np.rint(4 * 0.7 * np.log2(np.hypot(1, 1.5 * noisiness))) / 4)
+    return _FULL_WEIGHT * math.sqrt(setting.share_seen or 1) * rise
 
 
 class Variation:
@@ -84,15 +95,14 @@ class TotalVariation(Regularizer):
 
     def __init__(self, layout: Layout, weights: Weights) -> None:
         super().__init__(weights)
+        self._grid = layout.grids[0]
         self._sides = [
             [Variation(grid, is_mirrored) for grid in layout.grids]
             for is_mirrored in (False, True)
         ]
 
     def rounds(self, setting: Setting) -> list[Round]:
-        weight = self.weights.tv or weight_for(setting)
-        self.weights = dataclasses.replace(self.weights, tv=weight)
-        force = weight * setting.pixel_noise
+        force = weight_for(setting, self._grid, self.weights) * setting.pixel_noise
         levels = np.geomspace(*_LEVELS, setting.rounds)[:, None] * setting.spread()
         return [
             Round(pull, functools.partial(self._denoise, force / pull))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from odl_ddirli.core.progress import stage
-from odl_ddirli.noise.estimate import WORTH, roughness, varying_deviations
+from odl_ddirli.noise.estimate import WORTH, is_noiseless, roughness, varying_deviations
 from odl_ddirli.noise.model import Noise, white_noise
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.start import first_guess
@@ -25,6 +25,8 @@ def estimate_noise(
     What least squares leave of the data is another bound, and is free of detail.
     """
     known = np.where(used, row, np.nan)
+    if is_noiseless(problem.range, known):
+        return 0.0
     bound, is_tight = roughness(problem.range, known)
     growth = varying_deviations(problem.range, known)
     if is_tight and (growth is None or growth.is_exact):
@@ -34,6 +36,7 @@ def estimate_noise(
     claimed = np.ones(row.size) if growth is None else growth.deviations
     probe = mask.whiten(white_noise(problem.range, 1, seed=1))
     probe *= claimed
+    probe *= row != 0  # Data that a mask has blanked hold no noise.
     left, probe_left = _least_squares(problem, row[None], mask, probe)
 
     def excess(where: np.ndarray) -> float:

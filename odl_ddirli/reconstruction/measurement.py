@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from odl_ddirli.noise.model import Noise
+from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction.estimation import estimate_noise
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.screening import Screened, suspect
@@ -36,11 +37,6 @@ class Measurement:
     def __getitem__(self, rows: Any) -> "Measurement":
         return Measurement(*(field[rows] for field in vars(self).values()))
 
-    def spread(self) -> np.ndarray:
-        """Return the deviation of the data in use, which is their size."""
-        used = True if self.white.scale is None else self.white.scale > 0
-        return self.data.std(axis=1, dtype=float, where=used)
-
 
 def measure(problem: Problem, data: np.ndarray, used: np.ndarray) -> Measurement:
     """Return the noise in rows of data, of which only the ``used`` samples count."""
@@ -58,7 +54,14 @@ def with_noise(problem: Problem, screened: Screened) -> Measurement:
 
 
 def _deviations(problem: Problem, row: np.ndarray, used: np.ndarray) -> np.ndarray:
-    spread = float(row.std(dtype=float, where=used)) or float(abs(row).max()) or 1.0
+    # The floor keeps the noise above the rounding of data that lie far from zero.
+    spread = max(
+        float(row.std(dtype=float, where=used)),
+        float(1e5 * np.finfo(row.dtype).eps * abs(row).max()),
+    )
+    if spread == 0:
+        is_learned = isinstance(problem.prior, Prior)
+        spread = (is_learned and float(problem.usual_data.std(dtype=float))) or 1.0
     if problem.deviations is not None:
         deviations = np.maximum(problem.deviations, _LEAST_GIVEN * spread)
     else:

@@ -57,6 +57,7 @@ class Misfit(NamedTuple):
             # Weights that were estimated may belittle the very samples that misfit.
             rows = np.where(used, [residual, deviations, centred[0]], 0)
             plain, chance, whole = layout.norm(rows).tolist()
+            chance /= math.sqrt(layout.reals_per_entry)
             unweighted = math.sqrt(max(plain**2 - (tau * chance) ** 2, 0))
             if unweighted > excess * max(whole, chance):
                 excess = unweighted / max(whole, chance)

@@ -1,6 +1,7 @@
 """A reconstruction's facts and verdict, as numbers, maps and words."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,8 @@ def report(
     }
     maps = {
         "noise_std": _shaped(problem.range, deviations),
-        "whitened_residual": _shaped(problem.range, fit.residual / deviations),
+        "whitened_residual": _shaped(problem.range, fit.residual / deviations)
+        * math.sqrt(problem.range.reals_per_entry),
         "set_aside": _shaped(problem.range, screened.set_aside[0]) > 0,
     }
     if screened.offsets.any():

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from odl_ddirli.priors.trust import variation
 from odl_ddirli.reconstruction.measurement import Measurement, with_noise
 from odl_ddirli.reconstruction.misfit import Misfit
 from odl_ddirli.reconstruction.problem import Problem
@@ -18,6 +19,8 @@ _MAX_RERUNS = 7
 _PROOF = 0.7
 # Samples that the residual has singled out need only not make it worse.
 _NO_WORSE = 1.2
+# In deviations of the noise.
+_LARGE_OFFSET = 10
 
 
 def revise(
@@ -35,6 +38,7 @@ def revise(
         _next(problem, measured, measured, fit) or has_stripes(problem, measured, fit)
     ):
         measured, fit = _without_bad_samples(problem, measured, plain_fit)
+    measured, fit = _acquitted(problem, measured, fit, plain_fit)
     if problem.deviations is not None or not fit.is_whole:
         return measured
     if Misfit.of(problem, measured, fit.residual).is_noise:
@@ -43,6 +47,34 @@ def revise(
     if misfit.is_noise or misfit.is_gross:
         return measured
     return dataclasses.replace(measured, allowance=np.array([misfit.allowance()]))
+
+
+def _acquitted(
+    problem: Problem,
+    measured: Measurement,
+    fit: Fit,
+    plain_fit: Callable[[Measurement], Fit],
+) -> tuple[Measurement, Fit]:
+    """Undo a correction of the cells, if the raw data fit with clearly fewer edges.
+
+    With very little noise, a thin, sharp feature can pass for an uneven cell.
+    """
+    screened = measured.screened
+    # An image can absorb a wrong offset, so the residual does not speak for it.
+    if abs(screened.offsets).max() < _LARGE_OFFSET * measured.white.std[0]:
+        return measured, fit
+    flaws = screened.flaws * screened.set_aside
+    uneven = dataclasses.replace(screened, flaws=flaws, offsets=0 * screened.offsets)
+    raw = dataclasses.replace(measured, data=uneven.mended(), screened=uneven)
+    other = plain_fit(raw)
+    edges, before = (
+        sum(variation(f.result.x[grid.entries], grid) for grid in problem.domain.grids)
+        for f in (other, plain_fit(measured))
+    )
+    is_sound = (
+        Misfit.of(problem, raw, other.residual).is_noise and edges < 0.98 * before
+    )
+    return (raw, other) if is_sound else (measured, fit)
 
 
 def _next(

@@ -7,7 +7,7 @@ import numpy as np
 
 from odl_ddirli.core.progress import stage
 from odl_ddirli.priors.regularizer import Regularizer, Weights
-from odl_ddirli.priors.total_variation import TotalVariation
+from odl_ddirli.priors.total_variation import TotalVariation, weight_for
 from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.start import first_guess, setting_for
@@ -56,8 +56,10 @@ def fit(
     x = np.stack([result.x for result in results])
     problem.constraint.apply(x)
     residuals = problem.apply(x) - data
+    tvs = weight_for(setting, problem.domain.grids[0], problem.weights).tolist()
+    weights = [dataclasses.replace(regularizer.weights, tv=tv) for tv in tvs]
     return [
-        Fit(dataclasses.replace(result, x=x[i]), residuals[i], regularizer.weights)
+        Fit(dataclasses.replace(result, x=x[i]), residuals[i], weights[i])
         for i, result in enumerate(results)
     ]
 

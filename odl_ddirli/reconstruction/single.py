@@ -55,15 +55,16 @@ def reconstruct(
     bounds : (low, high), optional
         Numbers, arrays or None. ``(0, None)`` helps a lot where it is true.
     x0 : element or array, optional
-        The start, which is not changed. By default the prior's mean, or zero.
+        The start, which is not changed. By default the prior's mean, or a constant.
     weights : dict, optional
         Any of the entries of ``result.parameters["weights"]``, to override them.
     screen : bool
         Whether to look for outliers, and in a scan also for dead cells, lost views and
         cells of uneven gain, and to leave them out or correct them.
     callback : callable, optional
-        Is called with a copy of the image after each step. It ends the run by
-        returning ``True`` or by raising ``StopIteration``.
+        Is called with a copy of the image after each step, but for runs that only
+        check a prior. It ends the run by returning ``True`` or by
+        raising ``StopIteration``.
     progress : bool, optional
         Whether to show progress bars. By default they appear on a terminal or in a
         notebook, once the call has taken two seconds.

@@ -19,6 +19,8 @@ from odl_ddirli.solvers.state import State, ratio
 from odl_ddirli.solvers.stopping import Discrepancy, Divergence
 
 _FIT_STEPS = 200
+# An operator that keeps less than this share of a constant does not see it.
+_SEEN = 0.1
 # Steps of conjugate gradients: for data that show all of the image, for others, and
 # to let a Gaussian fill in what they do not show.
 _FEW, _MORE, _MANY = 4, 20, 160
@@ -68,9 +70,16 @@ def first_guess(
     elif problem.filter is not None and not problem.filter.helps:
         # Such an operator sees a constant no better than detail, and an image may lie
         # far from zero.
-        ones = noise.whiten(problem.apply(guess + 1))
-        inner = problem.range.inner
-        guess += ratio(inner(ones, noise.whiten(data)), inner(ones, ones))[:, None]
+        reals, inner = problem.domain.reals_per_entry, problem.range.inner
+        for part in range(reals):
+            constant = np.zeros_like(guess)
+            constant[:, part::reals] = 1
+            seen = noise.whiten(problem.apply(constant))
+            size = inner(seen, seen)
+            size *= size > _SEEN * problem.filter.diagonal * problem.domain.size
+            guess[:, part::reals] = ratio(inner(seen, noise.whiten(data)), size)[
+                :, None
+            ]
     if problem.learned is not None:
         model, learned = problem.model(len(data)), problem.learned
         guess = ddirli_start(model, learned, guess, data, noise, problem.constraint)
@@ -112,7 +121,7 @@ def setting_for(
     noise: Noise,
     guess: np.ndarray,
     filter: Filter,
-    regularizer: Regularizer | None = None,
+    regularizer: Regularizer,
 ) -> Setting:
     """Carry ``guess`` on by least squares, under the regularizer's Gaussian if needed.
 
@@ -128,7 +137,7 @@ def setting_for(
         None,
         None,
     )
-    if regularizer and not complete and (known := regularizer.gaussian(deviation)):
+    if not complete and (known := regularizer.gaussian(deviation)):
         pull, steps, (extra, shift) = 0 * pull, _MANY, known
     elif not problem.is_linear:
         return Setting(x, deviation, complete, filter.share_seen)

@@ -46,12 +46,15 @@ def units_for(problem: Problem, measured: Measurement) -> list[Units]:
     for row in np.flatnonzero(sizes > 3 * noise.level()).tolist():
         usual = np.sqrt(np.mean(norm(noise[[row]].whiten(problem.usual_data)) ** 2))
         # Attenuation is not negative, where Hounsfield units mostly are.
-        is_attenuation = measured.data[row].sum() > 0 > problem.usual_data.sum()
-        zero = _AIR if is_hounsfield and is_attenuation else 0.0
-        if zero or not usual / _ODD_DATA < sizes[row] < usual * _ODD_DATA:
+        is_opposed = measured.data[row].sum() * problem.usual_data.sum() < 0
+        if (is_hounsfield and is_opposed) or not usual / _ODD_DATA < sizes[
+            row
+        ] < usual * _ODD_DATA:
+            pilot = plain_fit(problem, measured[[row]]).result.x[None]
+            is_attenuation = pilot.sum() > 0.8 * abs(pilot).sum()
+            zero = _AIR if is_hounsfield and is_attenuation else 0.0
             images = prior.in_units(prior.held_out).reshape(1, -1)
             images = np.maximum(images - zero, 0) if zero else images
-            pilot = plain_fit(problem, measured[[row]]).result.x[None]
             gain = float(brightness(pilot)[0] / brightness(images)[0])
             if gain > 0 and (zero or not 1 / _ODD_IMAGE < gain < _ODD_IMAGE):
                 units[row] = Units(gain, zero)

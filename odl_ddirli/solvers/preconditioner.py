@@ -102,7 +102,7 @@ class Filter:
         self.helps = filtered > 1.05 * plain
         band = (_BAND[0] < radii) & (radii < _BAND[1])
         gaps = np.count_nonzero((spectrum < 0.25 * profile)[band])
-        is_even = self.helps or plain > 0.9
+        is_even = self.helps or plain > 0.98
         self.is_complete = bool(is_even and gaps < 0.02 * band.sum())
 
     def _spectrum_of(self, model: Model, grid: Grid) -> np.ndarray:
