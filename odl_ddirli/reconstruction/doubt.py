@@ -15,6 +15,7 @@ from odl_ddirli.priors.frame import Frame, resampled
 from odl_ddirli.priors.learned import Learned, Spared
 from odl_ddirli.priors.trust import Usualness, variation
 from odl_ddirli.reconstruction.measurement import Measurement
+from odl_ddirli.reconstruction.misfit import Misfit
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.run import Fit, fit
 from odl_ddirli.reconstruction.start import is_complete, pixel_noise
@@ -26,6 +27,8 @@ from odl_ddirli.reconstruction.start import is_complete, pixel_noise
 _A_LITTLE_ODD, _ADDED_DETAIL, _VERY_ODD = (1.1, 1.8), (1.3, 1.55), (3.0, 5.0)
 # Residuals over the noise level: one that fits, and one that clearly does not.
 _FITS, _MISSES = 1.1, 1.4
+# Up to this share of the data may be model error, which a right prior refuses to fit.
+_MODEL_ERROR = 0.02
 # Another orientation is tried if it leaves at most this share of the distance.
 _NEARER = 0.5
 # With more noise in a pixel than this share of the range, a spot may be noise.
@@ -59,11 +62,15 @@ def weigh_prior(
             problem.range.norm(noise.whiten(fit.residual[None]))[0] / noise.level()[0]
         )
 
+    def misses(fit: Fit) -> bool:
+        excess = Misfit.of(problem, measured, fit.residual).model_error
+        return misfit(fit) > _MISSES and excess > _MODEL_ERROR
+
     odd, trust = oddness(frame, learned), 1.0
     if misfit(dataclasses.replace(learned, residual=measured.data[0])) < _FITS:
         # Data that hold only noise show no object to be unlike anything.
         return learned, Doubt(trust, np.ones(problem.domain.size, np.float32))
-    if odd[1] > _A_LITTLE_ODD[0] or misfit(learned) > _MISSES:
+    if odd[1] > _A_LITTLE_ODD[0] or misses(learned):
         plain, grid = plain_fit(measured), problem.domain.grids[0]
         if other := _other_orientation(usual, frame, plain.result.x, grid):
             prior = Learned(problem.prior, problem.weights, other[1])
@@ -75,7 +82,7 @@ def weigh_prior(
         own, needed = (variation(f.result.x, grid) for f in (learned, plain))
         added = _ramp(own / needed if needed else 1, _ADDED_DETAIL)
         trust = 1 - max(_ramp(odd[1], _A_LITTLE_ODD) * added, _ramp(odd[0], _VERY_ODD))
-        if misfit(plain) < _FITS and misfit(learned) > _MISSES:
+        if misfit(plain) < _FITS and misses(learned):
             trust = 0.0
 
     local = np.full(problem.domain.size, trust, np.float32)
