@@ -172,8 +172,10 @@ class Benchmark:
                 self.ours(ray, data, p, std)[0] for p in (None, self.prior(kind, count))
             ]
             errors = [np.mean(list(map(relative_error, s, truth))) for s in stacks]
-            ratios.append(errors[-1] / min(errors[:-2], default=np.nan))
-            rows.append([name, *(f"{e:.3f}" for e in errors), f"{ratios[-1]:.2f}"])
+            rows.append([name, *(f"{e:.3f}" for e in errors), ""])
+            if self.with_peers:
+                ratios.append(errors[-1] / min(errors[:-2]))
+                rows[-1][-1] = f"{ratios[-1]:.2f}"
             print(*rows[-1], sep=" | ", flush=True)
             self.picture(name, truth, labels, stacks)
         for name, part in ("first five", ratios[:5]), ("others", ratios[5:]):
