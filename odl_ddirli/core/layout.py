@@ -110,6 +110,20 @@ def _same_partition(first: Any, second: Any) -> bool:
     return first is second or first.partition.approx_equals(second.partition, tolerance)
 
 
+def _shape_of(space: Any) -> tuple[int, ...] | None:
+    if not isinstance(space, odl.ProductSpace):
+        return tuple(int(n) for n in space.shape)
+    first, *others = {_shape_of(part) for part in space}
+    return None if others or first is None else (len(space), *first)
+
+
+# Not nested in its caller: a recursive closure is a cycle, which would keep the arrays.
+def _built(space: Any, arrays: Iterator[np.ndarray]) -> Any:
+    if isinstance(space, odl.ProductSpace):
+        return space.element([_built(part, arrays) for part in space])
+    return space.element(np.array(next(arrays), numpy_dtype(space)))
+
+
 class Layout:
     """How the elements of one space map to rows."""
 
@@ -140,13 +154,7 @@ class Layout:
     def shape(self) -> tuple[int, ...] | None:
         """The shape of an element as one array; None if its parts differ."""
 
-        def shape_of(space: Any) -> tuple[int, ...] | None:
-            if not isinstance(space, odl.ProductSpace):
-                return tuple(int(n) for n in space.shape)
-            first, *others = {shape_of(part) for part in space}
-            return None if others or first is None else (len(space), *first)
-
-        return shape_of(self.space)
+        return _shape_of(self.space)
 
     @functools.cached_property
     def grids(self) -> list[Grid]:
@@ -289,12 +297,7 @@ class Layout:
         """Return a new element that shares no memory with ``row``."""
         arrays = iter(self._views(row))
 
-        def build(space: Any) -> Any:
-            if isinstance(space, odl.ProductSpace):
-                return space.element([build(part) for part in space])
-            return space.element(np.array(next(arrays), numpy_dtype(space)))
-
-        return build(self.space)
+        return _built(self.space, arrays)
 
     def read(self, element: Any, out: np.ndarray) -> None:
         """Copy an element of this space into the contiguous row ``out``."""
