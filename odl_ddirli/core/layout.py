@@ -34,6 +34,11 @@ class Grid(NamedTuple):
     axes: tuple[int, ...]
 
 
+def thinned(rows: np.ndarray) -> np.ndarray:
+    """Return enough entries of each row for a quantile, at an odd stride."""
+    return rows[:, :: 1 + 2 * (rows.shape[1] // 2**17)]
+
+
 def is_element(value: Any) -> bool:
     return isinstance(value, LinearSpaceElement)
 

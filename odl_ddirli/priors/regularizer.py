@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odl_ddirli.core.checks import non_negative, positive
+from odl_ddirli.core.layout import thinned
 from odl_ddirli.solvers.implicit import Pace, Quadratic, Round
 
 # With a weaker pull, a few steps of conjugate gradients would fall too far short.
@@ -78,7 +79,7 @@ class Setting(NamedTuple):
 
     def spread(self) -> np.ndarray:
         """Return about the range of each image's values."""
-        sample = self.start[:, :: 1 + 2 * (self.start.shape[1] // 2**17)]
+        sample = thinned(self.start)
         low, high = np.quantile(sample, [0.02, 0.995], axis=1)
         spread = np.maximum(high - low, 0.3 * np.ptp(sample, axis=1))
         return np.maximum(spread, self.pixel_noise)

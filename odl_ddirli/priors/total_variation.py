@@ -4,11 +4,11 @@ import functools
 import math
 
 import numpy as np
-import scipy.ndimage
 
 from odl_ddirli.core.layout import Grid, Layout
 from odl_ddirli.core.pool import share
 from odl_ddirli.core.threads import thread_count
+from odl_ddirli.priors.frame import smoothed
 from odl_ddirli.priors.regularizer import LEAST_PULL, Regularizer, Setting, Weights
 from odl_ddirli.solvers.implicit import Round
 
@@ -27,9 +27,7 @@ def weight_for(setting: Setting, grid: Grid, weights: Weights) -> np.ndarray:
     """Return the weight for each row, unless the user has given one."""
     if weights.tv is not None:
         return np.full(len(setting.start), weights.tv)
-    images = setting.start[:, grid.entries].reshape(-1, *grid.shape)
-    widths = [2.0 * (axis - 1 in grid.axes) for axis in range(images.ndim)]
-    smooth = scipy.ndimage.gaussian_filter(images, widths).reshape(len(images), -1)
+    smooth = smoothed(setting.start[:, grid.entries], grid, 2.0)
     noise = setting.pixel_noise
     noisiness = noise / np.maximum(smooth.std(axis=1, dtype=float), noise / 10)
     # In steps, so that repeated runs and neighbouring slices get the same weight.

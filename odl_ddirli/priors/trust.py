@@ -8,9 +8,9 @@ import weakref
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
 from odl_ddirli.core.layout import Grid
+from odl_ddirli.priors.frame import smoothed
 from odl_ddirli.priors.prior import Prior
 
 _MEDIUM, _COARSE = 1, 0.25
@@ -46,13 +46,8 @@ class Usualness:
             _known[prior] = cls(prior)
         return _known[prior]
 
-    def _smoothed(self, rows: np.ndarray, width: float = _WIDTH) -> np.ndarray:
-        images = rows.reshape(-1, *self.grid.shape)
-        widths = [width * (axis - 1 in self.grid.axes) for axis in range(images.ndim)]
-        return scipy.ndimage.gaussian_filter(images, widths).reshape(rows.shape)
-
     def _detail(self, rows: np.ndarray) -> np.ndarray:
-        return np.square(rows - self._smoothed(rows)).sum(axis=1)
+        return np.square(rows - smoothed(rows, self.grid, _WIDTH)).sum(axis=1)
 
     def distance(self, rows: np.ndarray, where: Any = 1) -> np.ndarray:
         """Return the squared Mahalanobis distance of each row from the mean image."""
@@ -84,12 +79,13 @@ class Usualness:
     def _surprise(self, rows: np.ndarray) -> np.ndarray:
         """The filter that is matched to a spot, in the Gaussian's noise."""
         pulls = self._gaussian.precision(rows - self._gaussian.mean)
-        return abs(self._smoothed(pulls / self._gaussian.inverse_deviation.ravel()))
+        scaled = pulls / self._gaussian.inverse_deviation.ravel()
+        return abs(smoothed(scaled, self.grid, _WIDTH))
 
     def unusual_spots(self, row: np.ndarray) -> np.ndarray:
         """Return 1 near spots that stand out more than any in the held-out images."""
         spots = self._surprise(row[None]) > _MARGIN * self._most_surprising
-        near = self._smoothed(spots.astype(np.float32), 1.5 * _WIDTH)
+        near = smoothed(spots.astype(np.float32), self.grid, 1.5 * _WIDTH)
         one_spot = (2 * np.pi * (1.5 * _WIDTH) ** 2) ** (-len(self.grid.axes) / 2)
         shares = np.clip(1.5 * near[0] / one_spot - 0.2, 0, 1)
         return shares * (shares.mean() < _SPOTS)

@@ -51,25 +51,24 @@ def weigh_prior(
     plain_fit: Callable[[Measurement], Fit],
 ) -> tuple[Fit, Doubt]:
     """Return the fit to report for one row, and how far the prior made it."""
-    usual, turn = Usualness.of(problem.prior), None
+    usual, noise, turn = Usualness.of(problem.prior), measured.noise, None
 
     def oddness(frame: Frame, fit: Fit) -> tuple[float, float]:
         return usual.oddness(_as_judged(usual, frame, fit.result.x)[0])
 
-    def misfit(fit: Fit) -> float:
-        noise = measured.noise
-        return (
-            problem.range.norm(noise.whiten(fit.residual[None]))[0] / noise.level()[0]
-        )
+    def over_noise(row: np.ndarray) -> float:
+        return problem.range.norm(noise.whiten(row[None]))[0] / noise.level()[0]
 
     def misses(fit: Fit) -> bool:
-        excess = Misfit.of(problem, measured, fit.residual).model_error
-        return misfit(fit) > _MISSES and excess > _MODEL_ERROR
+        return (
+            over_noise(fit.residual) > _MISSES
+            and Misfit.of(problem, measured, fit.residual).model_error > _MODEL_ERROR
+        )
 
-    odd, trust = oddness(frame, learned), 1.0
-    if misfit(dataclasses.replace(learned, residual=measured.data[0])) < _FITS:
+    if over_noise(measured.data[0]) < _FITS:
         # Data that hold only noise show no object to be unlike anything.
-        return learned, Doubt(trust, np.ones(problem.domain.size, np.float32))
+        return learned, Doubt(1.0, np.ones(problem.domain.size, np.float32))
+    odd, trust = oddness(frame, learned), 1.0
     if odd[1] > _A_LITTLE_ODD[0] or misses(learned):
         plain, grid = plain_fit(measured), problem.domain.grids[0]
         if other := _other_orientation(usual, frame, plain.result.x, grid):
@@ -82,7 +81,7 @@ def weigh_prior(
         own, needed = (variation(f.result.x, grid) for f in (learned, plain))
         added = _ramp(own / needed if needed else 1, _ADDED_DETAIL)
         trust = 1 - max(_ramp(odd[1], _A_LITTLE_ODD) * added, _ramp(odd[0], _VERY_ODD))
-        if misfit(plain) < _FITS and misses(learned):
+        if over_noise(plain.residual) < _FITS and misses(learned):
             trust = 0.0
 
     local = np.full(problem.domain.size, trust, np.float32)

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from odl_ddirli.core.layout import thinned
 from odl_ddirli.core.progress import stage
 from odl_ddirli.noise.model import Noise
 from odl_ddirli.priors.regularizer import Regularizer, Setting
@@ -149,7 +150,7 @@ def setting_for(
 def _levelled(noise: Noise) -> Noise:
     if noise.scale is None:
         return noise
-    sample = noise.scale[:, :: 1 + 2 * (noise.layout.size // 2**17)]
+    sample = thinned(noise.scale)
     top = np.array(
         [np.quantile(row[row > 0], 0.99) if row.any() else 1 for row in sample]
     )
