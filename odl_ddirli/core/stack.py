@@ -9,6 +9,7 @@ import numpy as np
 
 from odl_ddirli.core.compat import host_array
 from odl_ddirli.core.layout import Layout, is_element
+from odl_ddirli.core.progress import Advance
 
 CHUNK_BYTES = 32 * 2**20
 
@@ -149,6 +150,21 @@ class Stack:
         length = length or self.chunk_length
         for start in range(0, self._count, length):
             yield self.read(start, start + length, dtype=float)
+
+    def sample(
+        self, count: int, rng: np.random.Generator, advance: Advance
+    ) -> np.ndarray:
+        """Check all samples, and return a random ``count`` of them as rows."""
+        is_chosen = np.zeros(self._count, bool)
+        is_chosen[rng.choice(self._count, count, replace=False)] = True
+        rows = np.empty((count, self.layout.size), self.layout.dtype)
+        seen = filled = 0
+        for chunk in self.chunks():
+            chosen = chunk[is_chosen[seen : seen + len(chunk)]]
+            rows[filled : filled + len(chosen)] = chosen
+            seen, filled = seen + len(chunk), filled + len(chosen)
+            advance(len(chunk))
+        return rows
 
     def require_samples(self, minimum: int = 1) -> "Stack":
         if self._count < minimum:

@@ -12,13 +12,13 @@ from odl_ddirli.core.checks import whole_number
 from odl_ddirli.core.layout import Grid, Layout
 from odl_ddirli.core.progress import showing, stage
 from odl_ddirli.core.stack import Stack
+from odl_ddirli.learning.covariance import sample_size
 from odl_ddirli.priors.gaussian import ImageGaussian, fit_gaussian
 from odl_ddirli.priors.patches import Denoiser, PatchMixture, fit_patches
 
 MIN_IMAGES = 10
 # Small, medium and large patches, by the number of dimensions.
 _PATCH_SIDES = {1: (8, 16, 32), 2: (4, 8, 16), 3: (3, 4, 6)}
-_MAX_IMAGES, _MAX_ENTRIES = 10_000, 2**25
 _KEPT_DENOISERS, _TRIAL_PIXELS = 32, 2**17
 
 
@@ -169,17 +169,9 @@ def _normalized_sample(
     stack: Stack, rng: np.random.Generator
 ) -> tuple[np.ndarray, float, float]:
     """Check all images, and return a sample with its offset and scale taken out."""
-    size = stack.layout.size
-    count = min(len(stack), _MAX_IMAGES, max(2 * MIN_IMAGES, _MAX_ENTRIES // size))
-    is_chosen = np.zeros(len(stack), bool)
-    is_chosen[rng.choice(len(stack), count, replace=False)] = True
-    rows, seen, filled = np.empty((count, size), stack.layout.dtype), 0, 0
+    count = sample_size(len(stack), stack.layout.size)
     with stage("Reading the images", len(stack), "image") as advance:
-        for chunk in stack.chunks():
-            chosen = chunk[is_chosen[seen : seen + len(chunk)]]
-            rows[filled : filled + len(chosen)] = chosen
-            seen, filled = seen + len(chunk), filled + len(chosen)
-            advance(len(chunk))
+        rows = stack.sample(count, rng, advance)
 
     values = rng.choice(rows.ravel(), 10**6)
     low, high = np.quantile(values, [0.001, 0.999]).tolist()
