@@ -31,6 +31,8 @@ if __name__ == "__main__":
     for name, value in objects.items():
         dd.save(value, folder / f"{name}.npz")
     saved.short_run(3, checkpoint=folder / "checkpoint.npz")
+    path = folder / "ddirli_checkpoint.npz"
+    saved.default_run(objects["learned_operator"], 3, checkpoint=path)
     (folder / "journals").mkdir()
     for name in released_journals.NAMES:
         released_journals.run(name, folder / "journals")

@@ -7,7 +7,7 @@ import numpy as np
 import odl
 import scipy.ndimage
 
-from odl_ddirli import learn_prior, ray_transform
+from odl_ddirli import LearnedOperator, learn_prior, ray_transform
 
 
 def entries(x):
@@ -89,6 +89,12 @@ class Counted(odl.Operator):
     @property
     def adjoint(self):
         return Counted(self.factor * self.op.adjoint, self.calls, "back")
+
+
+def as_released(learned):
+    """The operator as release 0.2 knew it, without its training images."""
+    factors = learned.left_vectors, learned.singular_values, learned.right_vectors
+    return LearnedOperator(*factors, learned.domain, learned.range)
 
 
 def well_conditioned(domain, range, seed=0):

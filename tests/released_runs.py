@@ -25,6 +25,8 @@ def options(name):
         "steepest": (dd.landweber, SQUARE, {"omega": "steepest", "noise_std": 1e-9}),
         "irli": (dd.irli, OP, {"reference": IMAGES, "omega": 0.1, "bounds": (0, 9)}),
         "ddirli": (dd.ddirli, OP, {"learned": learned(OP), "lam": dd.RelativeLambda()}),
+        "default": (dd.ddirli, OP, {"learned": learned(OP), "momentum": True}),
+        "leap": (dd.ddirli, SQUARE, {"learned": learned(SQUARE), "noise_std": 1e-9}),
         "kernel": (
             dd.ddirli,
             SQUARE,

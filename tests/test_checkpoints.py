@@ -222,6 +222,27 @@ def test_released_checkpoint_resumes_with_the_default_lambda(tmp_path):
     assert error(resumed.x, released_runs.run("ddirli", 12).x) < 1e-10
 
 
+# What release 0.2 had after 12 steps.
+DEFAULT_RUNS = {
+    "default": [
+        1.10119906157,
+        1.52016777516,
+        0.71914392281,
+        1.31142511104,
+        0.95796256232,
+    ],
+    "leap": [1.10273951560, 1.52179230778, 0.72442928513, 1.28725634137, 0.96030546988],
+}
+
+
+@pytest.mark.parametrize("name", DEFAULT_RUNS)
+def test_released_default_runs_go_on_as_they_began(name, tmp_path):
+    path = shutil.copy(RELEASED.with_name("version_2_runs") / f"{name}.npz", tmp_path)
+    released_runs.run(name, 9, checkpoint=path)
+    resumed = released_runs.run(name, 12, checkpoint=path)
+    np.testing.assert_allclose(entries(resumed.x), DEFAULT_RUNS[name], rtol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("name", "change"),
     [

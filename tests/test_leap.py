@@ -1,4 +1,4 @@
-"""DDIRLI's implicit first step."""
+"""The implicit first step of an operator that does not know its training images."""
 
 import functools
 
@@ -7,7 +7,7 @@ import odl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import blobs, entries, error, problem, scan, with_noise
+from problems import as_released, blobs, entries, error, problem, scan, with_noise
 
 import odl_ddirli as dd
 from odl_ddirli.core.model import model_of
@@ -20,7 +20,8 @@ FIELDS = blobs((16, 16), 10, seed=3) * (-1) ** np.arange(10)[:, None, None]
 
 def learn(op, inputs):
     outputs = [op(u) for u in inputs]
-    return dd.learn_operator(inputs, outputs, domain=op.domain, range=op.range)
+    spaces = {"domain": op.domain, "range": op.range}
+    return as_released(dd.learn_operator(inputs, outputs, **spaces))
 
 
 @functools.cache
@@ -103,7 +104,7 @@ def test_a_leap_that_raises_the_residual_is_taken_back():
     outputs = [op(u) for u in FIELDS]
     wrong = dd.learn_operator(9 * FIELDS, outputs, domain=op.domain, range=op.range)
     default, given_rule = (
-        solve(FIELDS[0], 3, learned=wrong, lam=lam)
+        solve(FIELDS[0], 3, learned=as_released(wrong), lam=lam)
         for lam in (None, dd.RelativeLambda())
     )
     np.testing.assert_array_equal(entries(default.x), entries(given_rule.x))

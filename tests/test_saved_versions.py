@@ -7,7 +7,7 @@ import numpy as np
 import odl
 import pytest
 import released_journals
-from problems import entries
+from problems import Dense, as_released, entries
 
 import odl_ddirli as dd
 from odl_ddirli.core.archive import VERSION, read_archive
@@ -18,6 +18,7 @@ DOMAIN = odl.uniform_discr(0, 2, 4, nodes_on_bdry=True)
 RANGE = odl.ProductSpace(odl.rn(4, weighting=np.arange(1.0, 5)), DOMAIN)
 INPUTS = np.array([[1.0, 0, 2, 0], [0, 1, 1, 3]])
 OUTPUTS = [RANGE.element([u[::-1].copy(), 2 * u]) for u in INPUTS]
+REVERSE = Dense(np.eye(4)[::-1], DOMAIN, RANGE[0])
 SIGNALS = np.clip(np.arange(12) - np.linspace(2, 9, 12)[:, None], 0, 1)
 DATA = SIGNALS[5] + 0.02 * np.cos(np.arange(12.0) ** 2)
 STD = np.array([0.02] * 6 + [0.04] * 5 + [np.inf])
@@ -34,6 +35,14 @@ WEIGHTS = {
 def short_run(niter, **options):
     op = odl.ScalingOperator(DOMAIN, 2)
     return dd.landweber(op, DOMAIN.zero(), INPUTS[0], niter, 0.125, **options)
+
+
+def default_run(learned, niter, **options):
+    op = odl.BroadcastOperator(REVERSE, odl.ScalingOperator(DOMAIN, 2))
+    data = op(INPUTS.mean(axis=0) + [0.2, 0, 0.1, -0.3])
+    return dd.ddirli(
+        op, DOMAIN.zero(), data, niter, learned=learned, noise_std=0.05, **options
+    )
 
 
 @pytest.fixture(params=range(1, VERSION + 1))
@@ -58,6 +67,29 @@ def test_operators(folder, name):
     assert learned.range.one().norm() == pytest.approx(RANGE.one().norm())
     for u, y in zip(INPUTS, OUTPUTS, strict=True):
         np.testing.assert_allclose(entries(learned(u)), entries(y), atol=1e-12)
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_a_learned_operator_leads_to_the_method_of_its_release(version):
+    loaded = dd.load(SAVED / f"version_{version}/learned_operator.npz")
+    fresh = dd.learn_operator(INPUTS, OUTPUTS, domain=DOMAIN, range=RANGE)
+    ours, then = (
+        default_run(a, 4)
+        for a in (loaded, fresh if version > 2 else as_released(fresh))
+    )
+    np.testing.assert_allclose(entries(ours.x), entries(then.x), atol=1e-6)
+    assert ("pairs_trust" in ours.parameters) == (version > 2)
+
+
+@pytest.mark.parametrize("version", range(3, VERSION + 1))
+def test_checkpoint_of_default_ddirli(version, tmp_path):
+    folder, steps = SAVED / f"version_{version}", []
+    learned = dd.load(folder / "learned_operator.npz")
+    path = shutil.copy(folder / "ddirli_checkpoint.npz", tmp_path)
+    resumed = default_run(learned, 99, checkpoint=path, callback=steps.append)
+    assert resumed.stop_reason == "discrepancy" and len(steps) == resumed.iterations - 3
+    through = default_run(learned, 99)
+    np.testing.assert_allclose(entries(resumed.x), entries(through.x), atol=1e-6)
 
 
 def test_result(folder):

@@ -131,9 +131,9 @@ def test_nonlinear_learned_operator_and_user_rules():
     np.testing.assert_allclose(result.lambdas, [0, 0.1, 0.2])
 
 
-def test_default_lambda_is_the_documented_rule():
+def test_relative_lambda_is_the_documented_rule():
     op, _, _, inputs, _ = problem("3-D")
-    result = run("ddirli", op, op(inputs[0]), 12, inputs)
+    result = run("ddirli", op, op(inputs[0]), 12, inputs, lam=dd.RelativeLambda())
     fall = (result.residuals[:-1] / result.residuals[0]) ** 2
     expected = np.minimum(1, 1000 * fall)
     assert expected[1] == 1 and expected[-1] < 0.5

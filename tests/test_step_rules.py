@@ -30,7 +30,8 @@ def test_lambda_is_halved_when_a_is_outdone_or_undone(seed, flaw):
         pull = lambdas[-1] / norm(a, 2) ** 2 * a.T @ (a @ x - y)
         step = omega * f.T @ residual + pull
         x = x - step
-    result = dd.ddirli(op, op.domain.zero(), y, 12, omega, learned=learned)
+    lam = dd.RelativeLambda()
+    result = dd.ddirli(op, op.domain.zero(), y, 12, omega, learned=learned, lam=lam)
     np.testing.assert_allclose(result.lambdas * norm(a, 2) ** 2, lambdas)
 
 

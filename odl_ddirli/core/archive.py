@@ -11,7 +11,7 @@ from numpy.lib import format as npy_format
 
 from odl_ddirli.core.atomic import atomic_path
 
-FORMAT, VERSION = "odl_ddirli", 2
+FORMAT, VERSION = "odl_ddirli", 3
 # Checksums do not survive repacking, so the header notes the shape of each array.
 _SHAPES = "array_shapes"
 

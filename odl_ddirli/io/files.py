@@ -7,12 +7,14 @@ from typing import Any
 
 import odl
 
+from odl_ddirli.core.aliases import Space
 from odl_ddirli.core.archive import Arrays, damaged, read_archive, write_archive
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.space_codec import decode_space, encode_space
 from odl_ddirli.learning.correction import Correction
+from odl_ddirli.learning.covariance import Covariance, Texture
 from odl_ddirli.learning.kernel import KernelOperator
-from odl_ddirli.learning.low_rank import LearnedOperator
+from odl_ddirli.learning.low_rank import LearnedOperator, TrainingImages
 from odl_ddirli.priors.gaussian import ImageGaussian
 from odl_ddirli.priors.patches import PatchMixture
 from odl_ddirli.priors.prior import Prior
@@ -88,6 +90,8 @@ def _encode(obj: Any, arrays: Arrays) -> dict[str, Any]:
     for kind, (cls, names) in _OPERATORS.items():
         if isinstance(obj, cls):
             _put(obj, names, arrays)
+            if isinstance(obj, LearnedOperator) and obj.training is not None:
+                _put_training(obj.training, arrays)
             return {"kind": kind} | {
                 side: encode_space(getattr(obj, side), side, arrays)
                 for side in ("domain", "range")
@@ -126,7 +130,24 @@ def _decode(header: dict[str, Any], arrays: Arrays) -> Any:
         return Prior(space, offset, scale, gaussian, mixtures, held_out)
     cls, names = _OPERATORS[header["kind"]]
     spaces = [decode_space(header[side], arrays) for side in ("domain", "range")]
-    return cls(*_get(names, arrays), *spaces)
+    training = [_get_training(spaces[0], arrays)] if "coordinates" in arrays else []
+    return cls(*_get(names, arrays), *spaces, *training)
+
+
+def _put_training(training: TrainingImages, arrays: Arrays) -> None:
+    arrays["coordinates"] = training.coordinates
+    _put(training.covariance, ("mean", "components"), arrays)
+    for index, texture in enumerate(training.covariance.textures):
+        _put(texture, _fields(Texture), arrays, f"texture{index}.")
+
+
+def _get_training(domain: Space, arrays: Arrays) -> TrainingImages:
+    textures = tuple(
+        Texture(*_get(_fields(Texture), arrays, f"texture{index}."))
+        for index in range(len(Layout(domain).grids))
+    )
+    covariance = Covariance(arrays["mean"], arrays["components"], textures)
+    return TrainingImages(covariance, arrays["coordinates"])
 
 
 def encode_result(result: Result, arrays: Arrays, prefix: str = "") -> dict[str, Any]:

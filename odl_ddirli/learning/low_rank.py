@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import odl
@@ -14,10 +14,22 @@ from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.model import BatchOperator
 from odl_ddirli.core.progress import showing, stage
 from odl_ddirli.core.stack import Stack, training_pairs
+from odl_ddirli.learning.covariance import Covariance, sample_size, shrunk_covariance
 from odl_ddirli.learning.svd import row_space, thin_svd
 from odl_ddirli.learning.waiting import interruptibly
 
 MAX_DENSE_BYTES = 2**29
+
+
+class TrainingImages(NamedTuple):
+    """What A = Y U† forgets of its images: where in their span they lie.
+
+    ``coordinates`` has a row for each image, in the basis of the right singular
+    vectors. It has none if it would be larger than the operator itself.
+    """
+
+    covariance: Covariance
+    coordinates: np.ndarray
 
 
 class LearnedOperator(odl.MatrixOperator, BatchOperator):
@@ -33,6 +45,9 @@ class LearnedOperator(odl.MatrixOperator, BatchOperator):
     left_vectors, right_vectors : ndarray
         The singular vectors as flat real rows, orthonormal in ``range`` and
         ``domain``. Complex entries are (real, imaginary) pairs.
+    training : object or None
+        The mean and the covariance of the training images, for `ddirli`. It is None
+        for an operator from a file of format version 1 or 2. Its form is private.
     """
 
     def __init__(
@@ -42,6 +57,7 @@ class LearnedOperator(odl.MatrixOperator, BatchOperator):
         right_vectors: np.ndarray,
         domain: Space,
         range: Space,
+        training: TrainingImages | None = None,
     ) -> None:
         # The base constructor insists on a dense matrix along one axis. A stand-in
         # gives it its attributes, and then the true spaces are set.
@@ -53,6 +69,7 @@ class LearnedOperator(odl.MatrixOperator, BatchOperator):
         self.left_vectors = np.ascontiguousarray(left_vectors, self._target.dtype)
         self.singular_values = np.asarray(singular_values, float)
         self.right_vectors = np.ascontiguousarray(right_vectors, self._source.dtype)
+        self.training = training
         self._weights = self._source.diagonal_weights("domain")
         self._adjoint: LearnedOperator | None = None
         # The way back is weak, or only the garbage collector could free the factors.
@@ -128,7 +145,7 @@ class LearnedOperator(odl.MatrixOperator, BatchOperator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         factors = self.left_vectors, self.singular_values, self.right_vectors
-        return type(self), (*factors, self.domain, self.range)
+        return type(self), (*factors, self.domain, self.range, self.training)
 
     def __repr__(self) -> str:
         return (
@@ -171,13 +188,18 @@ def learn_operator(
     Returns
     -------
     LearnedOperator
-        An ``odl.MatrixOperator`` that takes ``rank · (M + N)`` numbers of memory.
+        An ``odl.MatrixOperator`` that takes ``rank · (M + N)`` numbers of memory,
+        and up to ``260 N`` more for the covariance.
 
     Notes
     -----
     With the pairs as the columns of U and Y, this is ``A = Y U†``. The
     pseudo-inverse is taken in the inner product of ``domain``, so for exact pairs
     of a linear F, A is F times the orthogonal projection onto the inputs' span.
+
+    The operator also keeps the mean and the covariance of the inputs, which `ddirli`
+    needs for a new object. Of a large set, 10,000 images or 32 million pixels are
+    used for that.
 
     Examples
     --------
@@ -224,9 +246,13 @@ def learn_operator(
         # these normal equations do not square the condition number.
         gram, moments = np.zeros((kept, kept)), np.zeros((kept, data.layout.size))
         length = min(images.chunk_length, data.chunk_length)
+        places = []
+        keeps_places = len(images) <= images.layout.size + data.layout.size
         with stage("Fitting the outputs", len(images), "pair") as advance:
             for u, y in zip(images.chunks(length), data.chunks(length), strict=True):
                 whitened = real_rows(u, domain_scale) @ basis.T / values
+                if keeps_places:
+                    places.append(whitened[: len(u)] * values)
                 gram += whitened.T @ whitened
                 moments += whitened.T @ real_rows(y, range_scale)
                 advance(len(u))
@@ -235,15 +261,27 @@ def learn_operator(
         def factors() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             responses = np.linalg.solve(gram, moments)
             responses /= values[:, None]
-            rotation, singular_values, left = thin_svd(responses)
-            return (
-                left / range_scale,
-                singular_values,
-                rotation.T @ basis / domain_scale,
-            )
+            return thin_svd(responses)
 
-        found = interruptibly("Factoring the operator", factors)
-    return LearnedOperator(*found, domain, range)
+        rotation, singular_values, left = interruptibly(
+            "Factoring the operator", factors
+        )
+        left /= range_scale
+        right = rotation.T @ basis / domain_scale
+        coordinates = np.concatenate([np.empty((0, kept)), *places]) @ rotation
+        training = TrainingImages(
+            _covariance_of(images), coordinates.astype(images.layout.dtype)
+        )
+    return LearnedOperator(left, singular_values, right, domain, range, training)
+
+
+def _covariance_of(images: Stack) -> Covariance:
+    count = sample_size(len(images), images.layout.size)
+    with stage("Reading the inputs' spread", len(images), "pair") as advance:
+        rows = images.sample(count, np.random.default_rng(0), advance)
+    return interruptibly(
+        "Learning the covariance", lambda: shrunk_covariance(rows, images.layout.grids)
+    )
 
 
 def _default_cutoff(images: Stack, data: Stack) -> float:

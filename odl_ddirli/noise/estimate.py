@@ -92,6 +92,11 @@ def roughness(layout: Layout, row: np.ndarray) -> Roughness:
     return Roughness(math.sqrt(variance * layout.reals_per_entry), bool(is_tight))
 
 
+def sampling_error(count: float) -> float:
+    """Return the deviation of the log of a variance that so many differences gave."""
+    return math.sqrt(_SCATTER / count)
+
+
 def is_noiseless(layout: Layout, row: np.ndarray) -> bool:
     """Whether a row is exactly flat nearly everywhere, also where it is not zero."""
     flat, lit = 0, 0
@@ -171,7 +176,7 @@ def _binned(
         return None
     groups = np.array_split(table[:, np.argsort(table[0])], count, axis=1)
     centres, lower, higher = np.array([np.median(g, axis=1) for g in groups]).T
-    error = math.sqrt(_SCATTER * count / table.shape[1])
+    error = sampling_error(table.shape[1] / count)
     # Where the signal shows in the differences, it would pass for growing noise.
     excess = 2 * np.log(lower / higher)
     is_noise = excess < 0.06 + error

@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ _FIELDS = (
     "time",
     "lipschitz",
     "stuck",
+    "settled",
 )
 
 
@@ -74,6 +75,14 @@ def _sketch_of(op: odl.Operator, x: np.ndarray) -> np.ndarray:
     except TypeError:
         # A user's rule or term may hold a functional, or an operator with no adjoint.
         return np.zeros((1, 1))
+
+
+def saved_settings(path: Any) -> Collection[str] | None:
+    """Return the names of the settings of a saved run, or None if there is none."""
+    if not (isinstance(path, str | os.PathLike) and os.path.exists(path)):
+        return None
+    settings = read_archive(path)[0].get("settings")
+    return settings if isinstance(settings, dict) else ()
 
 
 class Checkpoint:
@@ -171,7 +180,12 @@ class Checkpoint:
         if header["version"] == 1:
             return version_1.difference(header, self._settings)
         saved = header["settings"]
-        for name in sorted(saved.keys() | self._digests.keys()):
+
+        def plainest(name: str) -> tuple[bool, bool, str]:
+            """A missing setting explains the others, and an argument its parts."""
+            return name in saved and name in self._digests, name[0].isupper(), name
+
+        for name in sorted(saved.keys() | self._digests.keys(), key=plainest):
             is_operator = f"sketch.{name}" in arrays and name in self._digests
             if saved.get(name) != self._digests.get(name) and not is_operator:
                 return f"`{name}`"

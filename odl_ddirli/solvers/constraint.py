@@ -59,6 +59,27 @@ class Constraint:
         if self.bounds is not None:
             np.clip(rows, *self.bounds, out=rows)
 
+    def derivative(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """Apply the derivative of `apply` at one row; ``vector`` may be overwritten.
+
+        It is its own transpose for a projection onto a convex set. For a user's, it
+        comes from a difference on the side that a gradient ``vector`` points away from.
+        """
+        if self._projection is not None and vector.any():
+            size = float(abs(point).max()) or 1.0
+            step = size * float(np.finfo(point.dtype).eps) ** 0.5
+            peak = float(abs(vector).max())
+            ends = np.array([point, point - vector / peak * step])
+            before = ends.copy()
+            self.apply(ends)
+            # Entries that the projection leaves alone keep all their digits.
+            is_free = (ends == before).all(axis=0)
+            return np.where(is_free, vector, (ends[0] - ends[1]) / step * peak)
+        if self.bounds is not None:
+            low, high = self.bounds
+            vector *= (low <= point) & (point <= high)
+        return vector
+
     def drop_blocked(self, point: np.ndarray, direction: np.ndarray) -> None:
         """Zero the entries where ``point - direction`` would only press on a bound."""
         if self.bounds is not None:

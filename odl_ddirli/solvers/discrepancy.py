@@ -1,5 +1,6 @@
 """From a user's noise arguments to the weights, δ and τ of a run."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -45,12 +46,21 @@ def discrepancy_parameters(
             "`noise_level` and `noise_std` were both given; pass the norm of the "
             "noise or the deviation of one sample, not both"
         )
-    tau = default_tau(noise.counts()[0], norm) if tau is None else positive(tau, "tau")
+    tau = checked_tau(noise, tau, norm)
     if has_std:
         noise_level = _level(noise, norm)
     if noise_level is None:
         return {}
     return {"noise_level": non_negative(noise_level, "noise_level"), "tau": tau}
+
+
+def checked_tau(noise: Noise, tau: Any, norm: Norm | None) -> float:
+    return default_tau(noise.counts()[0], norm) if tau is None else positive(tau, "tau")
+
+
+def level_of_unit_noise(noise: Noise, norm: Norm | None) -> float:
+    """Return δ if the samples of top weight had the deviation 1."""
+    return _level(dataclasses.replace(noise, std=np.ones(1)), norm)
 
 
 def _level(noise: Noise, norm: Norm | None) -> float:

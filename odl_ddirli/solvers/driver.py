@@ -18,14 +18,19 @@ from odl_ddirli.core.progress import logger, showing, stage
 from odl_ddirli.core.threads import serial_blas
 from odl_ddirli.noise.model import Noise
 from odl_ddirli.solvers import loop, observers
-from odl_ddirli.solvers.checkpoint import Checkpoint
+from odl_ddirli.solvers.checkpoint import Checkpoint, saved_settings
 from odl_ddirli.solvers.conjugate import ConjugateGradients
 from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Damping, Terms
 from odl_ddirli.solvers.descent import Descent, Sweep
-from odl_ddirli.solvers.discrepancy import data_and_noise, discrepancy_parameters
+from odl_ddirli.solvers.discrepancy import (
+    checked_tau,
+    data_and_noise,
+    discrepancy_parameters,
+)
 from odl_ddirli.solvers.leap import Goal, Leaping
 from odl_ddirli.solvers.learned import LearnedDamping
+from odl_ddirli.solvers.metric.run import TRAINING, MetricRun
 from odl_ddirli.solvers.result import Result, SolverWarning, StopReason
 from odl_ddirli.solvers.state import Memory, Resumable, State
 from odl_ddirli.solvers.stopping import (
@@ -85,40 +90,73 @@ def solve(
     niter = whole_number(niter, "niter")
     optional_function(callback, "callback")
     optional_function(options.norm, "norm")
-    blocks = op if isinstance(op, list | tuple) else None
-    models = _block_models(blocks) if blocks is not None else [model_of(op)]
-    whole = odl.BroadcastOperator(*blocks) if blocks and options.checkpoint else op
-    domain, range = models[0].domain, models[0].range
-    if blocks:
-        range = Layout(odl.ProductSpace(*(block.range for block in blocks)))
-    start = _start_row(x, domain)
-    data, noise = data_and_noise(range, rhs, options.noise_std)
-    state = State(domain, range, start[None], data, options.norm, noise)
-    has_std = options.noise_std is not None
-    parameters = discrepancy_parameters(
-        noise, options.noise_level, has_std, options.tau, options.norm
-    )
-    rules = _by_name(_rules(options.stop, parameters))
-    own = [make_damping(state)] if make_damping else []
-    terms = _by_name(own + _users_terms(options.damping), taken=rules)
-    constraint = Constraint(domain, projection, options.bounds)
-    total = Terms(list(terms.values()), state.x)
-    update = _update(models, bool(blocks), omega, options, total, constraint, state)
-    for term in terms.values():
-        if isinstance(term, LearnedDamping) and term.leaps:
-            goal = _goal(state, parameters, has_std)
-            update = Leaping(update, models, term, constraint, goal)
-
-    history = loop.begin(state, update)
-    if not np.isfinite(state.residual_norm[0]):
-        raise ValueError(
-            "`op` gives NaN or infinity at the start; choose an `x` where it is defined"
+    models = _block_models(op) if isinstance(op, list | tuple) else [model_of(op)]
+    # BLAS's helpers would go on spinning against the kernels long after the set-up.
+    has_threads = any(model.has_threads for model in models)
+    with serial_blas() if has_threads else contextlib.nullcontext():
+        call = _Call(
+            op, models, x, rhs, niter, omega, projection, options, make_damping
         )
-    evaluate = functools.partial(loop.evaluate, update)
-    watching = [observers.in_place(x, callback, evaluate), history, observers.log]
-    if options.checkpoint is not None:
-        settings = {
-            "op": whole,
+        result = call.run(callback)
+    logger.info("%r", result)
+    if result.stop_reason in (StopReason.DIVERGED, StopReason.ZERO_DERIVATIVE):
+        warnings.warn(result.message, SolverWarning, stacklevel=3)
+    return result
+
+
+class _Call:
+    """The parts of one run, built from checked arguments."""
+
+    def __init__(
+        self,
+        op: odl.Operator | Sequence[odl.Operator],
+        models: list[Model],
+        x: Element,
+        rhs: ElementLike,
+        niter: int,
+        omega: Any,
+        projection: Hook | None,
+        options: Options,
+        make_damping: Callable[[State], Damping] | None,
+    ) -> None:
+        self._op, self._x, self._niter, self._options = op, x, niter, options
+        is_sweep = isinstance(op, list | tuple)
+        domain, range = models[0].domain, models[0].range
+        if is_sweep:
+            range = Layout(odl.ProductSpace(*(block.range for block in op)))
+        start = _start_row(x, domain)
+        data, noise = data_and_noise(range, rhs, options.noise_std)
+        self._state = state = State(
+            domain, range, start[None], data, options.norm, noise
+        )
+        has_std = options.noise_std is not None
+        self._parameters = parameters = discrepancy_parameters(
+            noise, options.noise_level, has_std, options.tau, options.norm
+        )
+        asked_for = [Requested(), *_users_rules(options.stop)]
+        rules = _by_name(_own_rules(parameters) + asked_for)
+        own = [make_damping(state)] if make_damping else []
+        terms = _by_name(own + _users_terms(options.damping), taken=rules)
+        constraint = Constraint(domain, projection, options.bounds)
+        total = Terms(list(terms.values()), state.x)
+        update = _update(models, is_sweep, omega, options, total, constraint, state)
+
+        metric, learned = None, terms.get(LearnedDamping.__name__)
+        if isinstance(learned, LearnedDamping) and learned.is_default:
+            if _takes_metric(learned, options):
+                level = parameters.get("noise_level")
+                tau = checked_tau(noise, options.tau, options.norm)
+                metric = MetricRun(
+                    _whole(op), learned, state, constraint, niter, level, tau
+                )
+                update, terms = metric.update, {}
+                rules = _by_name(metric.rules + asked_for)
+            else:
+                goal = _goal(state, parameters, has_std)
+                update = Leaping(update, models, learned, constraint, goal)
+        self._update, self._metric = update, metric
+        self._rules, self._parts = list(rules.values()), terms | rules
+        self._settings = {
             "blocks": len(models),
             "rhs": state.data,
             "noise_std": noise.scale,
@@ -129,7 +167,42 @@ def solve(
             "stop": list(rules),
             "damping": list(terms),
         }
-        parts = terms | rules
+
+    def run(self, callback: Hook | None) -> Result:
+        state, update, x, niter = self._state, self._update, self._x, self._niter
+        history = loop.begin(state, update)
+        if not np.isfinite(state.residual_norm[0]):
+            raise ValueError(
+                "`op` gives NaN or infinity at the start; choose an `x` where it is "
+                "defined"
+            )
+        evaluate = functools.partial(loop.evaluate, update)
+        watching = [observers.in_place(x, callback, evaluate), history, observers.log]
+        if self._options.checkpoint is not None:
+            checkpoint = self._checkpoint(self._options.checkpoint, history)
+            checkpoint.resume(state, evaluate)
+            watching.append(checkpoint)
+        with (
+            showing(self._options.progress),
+            stage("Iterating", niter, done=state.k) as advance,
+        ):
+            watching.append(observers.progress(advance))
+            (result,) = loop.iterate(
+                state, update, self._rules, niter, history, watching
+            )
+        observers.publish(state.domain, result.x, x)
+
+        result = dataclasses.replace(result, x=x, parameters=self._parameters)
+        level = self._parameters.get("noise_level")
+        if level and result.stop_reason == StopReason.MAX_ITERATIONS:
+            message = _ABOVE_NOISE.format(result.residuals[-1] / level)
+            result = dataclasses.replace(result, message=message)
+        return self._metric.report(result, state) if self._metric else result
+
+    def _checkpoint(self, path: PathLike, history: loop.History) -> Checkpoint:
+        update, parts = self._update, self._parts
+        settings = {"op": _whole(self._op)} | self._settings
+        settings |= self._metric.settings(self._state) if self._metric else {}
         for name, part in parts.items():
             settings |= {f"{name}.{k}": v for k, v in part.settings().items()}
 
@@ -137,29 +210,25 @@ def solve(
             # Asked anew each time, since a user's part may replace its dict.
             return update.memories() | {n: part.memory for n, part in parts.items()}
 
-        path, every = options.checkpoint, options.checkpoint_every
-        checkpoint = Checkpoint(path, every, niter, settings, memories, history)
-        checkpoint.resume(state, evaluate)
-        watching.append(checkpoint)
+        every = self._options.checkpoint_every
+        return Checkpoint(path, every, self._niter, settings, memories, history)
 
-    has_threads = any(model.has_threads for model in models)
-    with (
-        serial_blas() if has_threads else contextlib.nullcontext(),
-        showing(options.progress),
-        stage("Iterating", niter, done=state.k) as advance,
-    ):
-        watching.append(observers.progress(advance))
-        (result,) = loop.iterate(
-            state, update, list(rules.values()), niter, history, watching
-        )
-    observers.publish(domain, result.x, x)
-    if parameters.get("noise_level") and result.stop_reason == "max_iterations":
-        excess = result.residuals[-1] / parameters["noise_level"]
-        result = dataclasses.replace(result, message=_ABOVE_NOISE.format(excess))
-    logger.info("%r", result)
-    if result.stop_reason in (StopReason.DIVERGED, StopReason.ZERO_DERIVATIVE):
-        warnings.warn(result.message, SolverWarning, stacklevel=3)
-    return dataclasses.replace(result, x=x, parameters=parameters)
+
+def _whole(op: odl.Operator | Sequence[odl.Operator]) -> odl.Operator:
+    return odl.BroadcastOperator(*op) if isinstance(op, list | tuple) else op
+
+
+def _takes_metric(learned: LearnedDamping, options: Options) -> bool:
+    """Whether default DDIRLI runs in the metric of its training images.
+
+    A user's terms are in the units of the paper's step, and a saved run goes on as it
+    began.
+    """
+    saved = saved_settings(options.checkpoint)
+    is_fresh = saved is None or TRAINING in saved
+    return (
+        learned.trained is not None and not _users_terms(options.damping) and is_fresh
+    )
 
 
 def _block_models(blocks: Sequence[odl.Operator]) -> list[Model]:
@@ -265,11 +334,15 @@ def _users_terms(damping: Any) -> list[Damping]:
     return terms
 
 
-def _rules(stop: Any, parameters: dict[str, float]) -> list[StoppingRule]:
+def _own_rules(parameters: dict[str, float]) -> list[StoppingRule]:
     rules: list[StoppingRule] = [Divergence()]
     if parameters:
         rules.append(Discrepancy(parameters["tau"] * parameters["noise_level"]))
-    rules += [Stuck(), Requested()]
+    return [*rules, Stuck()]
+
+
+def _users_rules(stop: Any) -> list[StoppingRule]:
+    rules = []
     for rule in [] if stop is None else _listed(stop):
         if isinstance(rule, str) and rule in _RULES_BY_NAME:
             rule = _RULES_BY_NAME[rule]()

@@ -99,8 +99,8 @@ class LearnedDamping(Damping):
         _check_spaces(model.domain, state.domain, "domain")
         _check_spaces(model.range, state.range, "range")
         self._model = state.noise.whitened(model)
-        #: Whether the run may begin with a leap; see leap.py.
-        self.leaps = lam is None
+        #: Whether the user left the method to us; see leap.py and metric/.
+        self.is_default = lam is None
         lam = RelativeLambda() if lam is None else lam
         is_rule = isinstance(lam, RelativeLambda | CappedLambda)
         self._lam: Any = lam if is_rule else as_function(lam, "lam")
@@ -113,15 +113,26 @@ class LearnedDamping(Damping):
         is_function = callable(lam)
         return {
             "learned": self._model.op,
-            "default lam": self.leaps,
+            "default lam": self.is_default,
             "rule": None if is_function else type(lam).__name__,
             "lam": lam(0, 1.0) if is_function else next(iter(vars(lam).values())),
         }
+
+    @property
+    def trained(self) -> LearnedOperator | None:
+        """Â or its first block, if that knows its training images."""
+        parts = low_rank_parts(self._model.op)
+        return parts[0] if parts and parts[0].training is not None else None
 
     def misfit(self, state: State, point: np.ndarray) -> np.ndarray:
         """Return ‖Â(point) − y‖, in the norm of the discrepancy principle."""
         np.copyto(self._point, point)
         return self._compute_pull(state)
+
+    def misfits(self, state: State, images: np.ndarray) -> np.ndarray:
+        """The same for several images of one problem, without preparing the term."""
+        residuals = (self._model(image[None]) - state.data for image in images)
+        return np.array([state.measure(residual)[0] for residual in residuals])
 
     def factors_by_row(self, state: State) -> Iterator[Factors]:
         """Yield the factors for each problem; none unless Â is of low rank."""
@@ -196,22 +207,28 @@ class FactoredDamping(LearnedDamping):
         self._weights = weights.astype(self._point.dtype)
         self._top = np.full(len(state.x), self._factors.values.max(initial=0) ** 2)
 
-    def _image(self) -> np.ndarray:
-        self._point *= self._weights
-        return (self._point @ self._factors.right.T) * self._factors.values
+    def _image(self, rows: np.ndarray) -> np.ndarray:
+        return ((rows * self._weights) @ self._factors.right.T) * self._factors.values
 
     def _compute_pull(self, state: State) -> np.ndarray:
-        right, values, target, unreachable = self._factors
-        misfit = self._image() - target
+        right, values, target, _ = self._factors
+        misfit = self._image(self._point) - target
         np.matmul((misfit * values).astype(right.dtype), right, out=self._pull)
-        return np.sqrt(np.einsum("ij,ij->i", misfit, misfit) + unreachable)
+        return self._norm_of(misfit)
+
+    def misfits(self, state: State, images: np.ndarray) -> np.ndarray:
+        return self._norm_of(self._image(images) - self._factors.target)
+
+    def _norm_of(self, misfit: np.ndarray) -> np.ndarray:
+        return np.sqrt(
+            np.einsum("ij,ij->i", misfit, misfit) + self._factors.unreachable
+        )
 
     def _squared_norm(self) -> np.ndarray:
         return self._top
 
     def curvature(self, state: State, direction: np.ndarray) -> np.ndarray:
-        np.copyto(self._point, direction)
-        return state.notes["lambdas"] * (self._image() ** 2).sum(axis=1)
+        return state.notes["lambdas"] * (self._image(direction) ** 2).sum(axis=1)
 
     def factors_by_row(self, state: State) -> Iterator[Factors]:
         right, values, target, unreachable = self._factors

@@ -92,6 +92,8 @@ class State:
         self.lipschitz = np.zeros(len(x))
         self.room = np.ones(len(x))
         self.stuck = np.zeros(len(x), bool)
+        # Whether an update with a lasting damping term has come to rest.
+        self.settled = np.zeros(len(x), bool)
         self.stop_requested = False
         # What the latest step adds to the result's histories, by their names.
         self.notes: dict[str, np.ndarray] = {}
@@ -100,6 +102,11 @@ class State:
     def iterate(self) -> Element:
         """A copy of u_k, as an element of ``op.domain``."""
         return self.domain.element(self.x[0])
+
+    def move_to(self, x: np.ndarray, residual: np.ndarray) -> None:
+        """For updates: copy ``x`` in, and take over its ``residual``."""
+        np.copyto(self.x, x)
+        self.residual, self.residual_norm = residual, self.range.norm(residual)
 
     def measure(self, residual: np.ndarray) -> np.ndarray:
         """Return the size of each row in the norm of the discrepancy principle."""

@@ -1,0 +1,1 @@
+"""Default DDIRLI: the iteration in the metric of the training images' covariance."""

@@ -1,0 +1,126 @@
+"""How far to trust the pairs: Landweber's image is the rival, and the data judge."""
+
+import math
+
+import numpy as np
+
+from odl_ddirli.core.model import Model
+from odl_ddirli.core.progress import stage
+from odl_ddirli.solvers import loop, observers
+from odl_ddirli.solvers.constraint import Constraint
+from odl_ddirli.solvers.damping import Terms
+from odl_ddirli.solvers.descent import Descent
+from odl_ddirli.solvers.metric.damping import Evidence
+from odl_ddirli.solvers.metric.data_term import DataTerm
+from odl_ddirli.solvers.metric.generic import evidence_without_pairs
+from odl_ddirli.solvers.metric.noise_level import (
+    NoiseLevel,
+    noisy_samples,
+    variance_bound,
+)
+from odl_ddirli.solvers.state import Memory, State
+from odl_ddirli.solvers.stopping import Discrepancy, Divergence, Stuck
+
+# Steps that a run gets to fit the data, beyond twice the rival's.
+_PATIENCE = 32
+# Only the pairs can tell two separate solutions apart. So theirs stands, unless they
+# raise the variance by more than a factor e.
+_CLEAR_LOSS = -1.0
+
+
+class Safeguard:
+    """Runs Landweber's iteration with momentum, once and only if it is asked."""
+
+    def __init__(
+        self,
+        model: Model,
+        constraint: Constraint,
+        niter: int,
+        term: DataTerm,
+        noise: NoiseLevel,
+    ) -> None:
+        self._model, self._constraint, self._niter = model, constraint, niter
+        self._term, self._noise = term, noise
+        self.memory: Memory = {}
+
+    def keep_start(self, x: np.ndarray) -> None:
+        self.memory["start"] = x.copy()
+
+    def trust(
+        self, state: State, own: Evidence, variance: float, is_settled: bool
+    ) -> float:
+        """Return the fraction of the rival's uncertainty that the pairs remove.
+
+        For each number that the data fix, the gain in −2 log probability is the log of
+        a ratio of variances: that without the pairs over that with them.
+        """
+        memory, term = self.memory, self._term
+        if "image" not in memory:
+            self._run(state, variance)
+        move = (memory["image"] - memory["start"])[0]
+        rival = evidence_without_pairs(
+            move, memory["response"], state.domain, variance, term.reached
+        )
+        # Only a misfit beyond the noise counts, since Landweber stops at that level.
+        residuals = memory["residual"], state.residual
+        misfits = [term.squared(r) / noisy_samples(r) for r in residuals]
+        noise = max(memory["variance"], min(misfits))
+        theirs, ours = (max(m / noise - self._noise.tau**2, 0) for m in misfits)
+        # A run may yet reach a fit, until it has had far more steps than the rival.
+        is_final = is_settled or state.k > _PATIENCE + 2 * memory["steps"]
+        excess = noisy_samples(state.residual) * (theirs - ours * is_final)
+        gain = (rival.complexity + excess - own.complexity) / max(own.freedom, 1)
+        if self._are_apart(state):
+            return float(gain > _CLEAR_LOSS)
+        return -math.expm1(-gain) if gain > 0 else 0.0
+
+    def _are_apart(self, state: State) -> bool:
+        """Whether the images are separate solutions, as u and −u may be."""
+        term = self._term
+        if term.is_quadratic:
+            return False
+        middle = term.residual(term.image((state.x + self.memory["image"])[0] / 2))
+        term.residual(state.x)  # F is to be linearized here again.
+        return not state.measure(middle)[0] <= 2 * self._worse_fit(state)
+
+    def _worse_fit(self, state: State) -> float:
+        ends = self.memory["residual"], state.residual
+        return max(float(state.measure(end)[0]) for end in ends)
+
+    def _run(self, state: State, variance: float) -> None:
+        noise, term = self._noise, self._term
+        if noise.given is None:
+            # Wrong pairs tend to overstate the noise.
+            variance = min(variance, max(variance_bound(state, term.unit), noise.least))
+        x = self.memory["start"].copy()
+        rival = State(state.domain, state.range, x, state.data, state.custom_norm)
+        update = Descent(self._model, None, Terms([], x), self._constraint, True)
+        rules = [Divergence(), Discrepancy(noise.threshold(variance)), Stuck()]
+        with stage("Trying without the pairs", self._niter) as advance:
+            watching = [observers.progress(advance)]
+            (result,) = loop.run(rival, update, rules, self._niter, watching)
+        image = (
+            term.image(result.x) if result.selected_iteration == 0 else result.x[None]
+        )
+        self.memory.update(
+            steps=result.iterations,
+            image=image,
+            residual=term.residual(image),
+            response=term.probe(),
+            variance=variance if noise.given is None else max(noise.given, noise.least),
+        )
+        term.residual(state.x)  # F is to be linearized here again.
+
+    def blend(self, state: State, trust: float) -> float:
+        """Move ``state`` toward the rival's image, and return the weight of its own."""
+        image, residual = self.memory["image"], self.memory["residual"].copy()
+        if 0 < trust < 1:
+            between = self._term.image((image + trust * (state.x - image))[0])
+            misfit = self._term.residual(between)
+            if state.measure(misfit)[0] <= self._worse_fit(state):
+                image, residual = between, misfit
+            else:
+                trust = float(round(trust))
+        if trust < 1:
+            state.move_to(image, residual)
+        return trust
