@@ -14,7 +14,7 @@ from odl_ddirli.core.layout import Layout
 from odl_ddirli.learning.covariance import Texture
 from odl_ddirli.priors.gaussian import ImageGaussian
 from odl_ddirli.solvers.metric import update
-from odl_ddirli.solvers.metric.damping import Evidence, MeanDamping
+from odl_ddirli.solvers.metric.descent import WhiteDescent
 from odl_ddirli.solvers.metric.sensitivity import Sensitivity
 
 seeds = st.integers(0, 10**6)
@@ -53,22 +53,25 @@ def learn(op, images):
     return dd.learn_operator(images, data, domain=op.domain, range=op.range)
 
 
-def converge(patch, *problem, refits=5, **options):
-    """Run to the limit, with the scales of C kept after some refits; return C too."""
-    terms, refit = [], MeanDamping.refit
+def converge(patch, *problem, is_fixed=False, **options):
+    """Run to the limit, and return the result with the run's last mean and C."""
+    runs, build = [], WhiteDescent.__init__
 
-    def for_a_while(term, *arguments):
-        terms.append(term)
-        return refit(term, *arguments) if len(terms) <= refits else Evidence(10, 0)
+    def spy(descent, term, covariance, damping):
+        runs.append((descent, damping))
+        build(descent, term, covariance, damping)
+        if is_fixed:
+            damping.rescale = descent.set_gain = lambda _: None
 
+    patch.setattr(WhiteDescent, "__init__", spy)
     patch.setattr(update, "_SETTLED", 1e-16)
-    patch.setattr(MeanDamping, "novelty", lambda *_: 0)
-    patch.setattr(MeanDamping, "refit", for_a_while)
+    patch.setattr(update, "novelty", lambda *_: 0)
     patch.setattr(update.NoiseLevel, "variance", lambda own, *_, **__: own.given)
     result = dd.ddirli(*problem, 3000, tau=3, **options)
-    covariance, term = options["learned"].training.covariance, terms[-1]
-    c = dense_covariance(covariance, term.memory["variances"], term.texture_scale)
-    return result, covariance.mean, c
+    ((descent, damping),), covariance = runs, options["learned"].training.covariance
+    c = dense_covariance(covariance, damping.memory["variances"], damping.texture_scale)
+    gain = descent.gain
+    return result, gain * covariance.mean, np.outer(gain, gain) * c
 
 
 @pytest.mark.parametrize("is_weighted", [False, True])
@@ -157,7 +160,7 @@ class FixedMetric:
             problem = self.op, self.op.domain.zero(), self.y
             options = {"learned": self.learned, "noise_std": self.std}
             options["callback"] = lambda x: iterates.append(entries(x))
-            _, self.mean, self.c = converge(patch, *problem, refits=0, **options)
+            _, self.mean, self.c = converge(patch, *problem, is_fixed=True, **options)
         normal = self.f @ self.c @ self.f.T + self.std**2 * np.eye(10)
         misfit = self.y - self.f @ self.mean
         self.limit = self.mean + self.c @ self.f.T @ np.linalg.solve(normal, misfit)

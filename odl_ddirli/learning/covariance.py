@@ -14,6 +14,8 @@ from odl_ddirli.core.progress import tick
 from odl_ddirli.learning.svd import leading_directions
 
 MAX_COMPONENTS = 128
+#: Pixels over which a variance is averaged.
+SMOOTHING = 1.5
 _MAX_IMAGES, _MAX_ENTRIES, _ENOUGH_IMAGES = 10_000, 2**25, 20
 # Floors, so that nothing is impossible merely because no training image shows it:
 # of the largest deviation, of the mean power, and of the images' range.
@@ -61,7 +63,7 @@ class Texture:
         ``evenness`` times the mean variance is added to that of every pixel.
         """
         images = images.reshape(-1, *grid.shape)
-        variance = smoothed_in_space((images**2).mean(axis=0), grid, 1.5)
+        variance = smoothed_in_space((images**2).mean(axis=0), grid, SMOOTHING)
         floor = _DEVIATION_FLOOR**2 * variance.max() + _LEAST_DEVIATION**2
         variance += floor + evenness * variance.mean()
         deviation = np.sqrt(variance)
@@ -90,9 +92,8 @@ class Texture:
 
     def colour(self, white: np.ndarray) -> np.ndarray:
         spectrum = (white * self._gains[0]).view(np.result_type(white, np.complex64))
-        image = scipy.fft.irfftn(
-            spectrum.reshape(self.power.shape), self.deviation.shape, norm="ortho"
-        )
+        spectrum, shape = spectrum.reshape(self.power.shape), self.deviation.shape
+        image = scipy.fft.irfftn(spectrum, shape, norm="ortho", overwrite_x=True)
         image *= self.deviation
         return image.ravel()
 

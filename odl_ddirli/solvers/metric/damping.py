@@ -25,6 +25,13 @@ class Evidence(NamedTuple):
     complexity: float
 
 
+class Scales(NamedTuple):
+    """The variances of the mean's and the components' factors, and the texture's."""
+
+    variances: np.ndarray
+    texture: float
+
+
 class MeanDamping:
     """The gradient of ``½ ⟨u − mean, C⁻¹(u − mean)⟩``, in white coordinates.
 
@@ -38,17 +45,16 @@ class MeanDamping:
             covariance.white_directions,
             covariance.white_gram,
         )
-        self._covariance, self._seen = covariance, seen
+        self._seen = seen
         self.memory: Memory = {}
 
     @property
     def texture_scale(self) -> float:
         return self.memory["texture_scale"]
 
-    def rescale(self, variances: np.ndarray, texture_scale: float) -> None:
-        """Set the variances of the directions' factors, and the texture's."""
-        ridge = np.diag(texture_scale / variances)
-        self.memory.update(variances=variances, texture_scale=texture_scale)
+    def rescale(self, scales: Scales) -> None:
+        ridge = np.diag(scales.texture / scales.variances)
+        self.memory.update(variances=scales.variances, texture_scale=scales.texture)
         self.memory["inverse"] = np.linalg.inv(self._gram + ridge)
 
     def split(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,13 +68,13 @@ class MeanDamping:
         texture *= variance / self.texture_scale
         return texture
 
-    def refit(
+    def assess(
         self, white: np.ndarray, variance: float, sensitivity: Sensitivity, samples: int
-    ) -> Evidence:
-        """Move the scales toward those that make the data most probable.
+    ) -> tuple[Evidence, Scales]:
+        """Return the evidence, and scales that would make the data more probable.
 
-        By MacKay's rule, each becomes the energy that the image has in its part, over
-        how many numbers the data fix there. Returns the evidence before the move.
+        By MacKay's rule, each scale is the energy that the image has in its part, over
+        how many numbers the data fix there.
         """
         variances, scale = self.memory["variances"], self.texture_scale
         factors, texture = self.split(white)
@@ -91,17 +97,10 @@ class MeanDamping:
         variances = variances.copy()
         variances[1:] = moved(variances[1], factors[1:] @ factors[1:], known[1:].sum())
         least = _LEAST_TEXTURE * variances[1]
-        self.rescale(variances, max(moved(scale, energy, fixed), float(least)))
-        return Evidence(float(fixed + known.sum()), float(complexity))
+        scales = Scales(variances, max(moved(scale, energy, fixed), float(least)))
+        return Evidence(float(fixed + known.sum()), float(complexity)), scales
 
-    def novelty(self, image: np.ndarray) -> float:
-        """Return how far an image is from the pairs; 1 is as far as they spread.
-
-        It is the texture that the image needs or, if that is more, its mean squared
-        distance from the pairs' mean, in each pixel's own deviation. An object that is
-        darker than the pairs is first made as bright.
-        """
-        covariance, image = self._covariance, image.astype(float)
-        brightness = np.clip(image @ image / covariance.energy, 1e-30, 1)
-        scores = (image / brightness**0.5 - covariance.mean) / covariance.deviation
-        return float(max(self.texture_scale / brightness, scores @ scores / image.size))
+    @property
+    def texture_share(self) -> float:
+        """The part of the object's variance that the components do not cover."""
+        return self.texture_scale / (self.texture_scale + self.memory["variances"][1])

@@ -24,7 +24,7 @@ class WhiteDescent:
         self, term: DataTerm, covariance: Covariance, damping: MeanDamping
     ) -> None:
         self._term, self._covariance, self._damping = term, covariance, damping
-        self.memory: Memory = {}
+        self.memory: Memory = {"gain": np.ones_like(covariance.mean)}
 
     @property
     def latent(self) -> np.ndarray:
@@ -34,10 +34,19 @@ class WhiteDescent:
     def white(self) -> np.ndarray:
         return self.memory["white"]
 
+    @property
+    def gain(self) -> np.ndarray:
+        return self.memory["gain"]
+
+    def set_gain(self, gain: np.ndarray) -> None:
+        """Scale the mean and the spread of each entry; `weigh` must follow."""
+        self.memory["gain"] = gain
+        self.go_to(self.latent)
+
     def go_to(self, latent: np.ndarray) -> None:
         """Jump to another z; `weigh` must follow."""
         covariance = self._covariance
-        white = covariance.whiten(latent - covariance.mean)
+        white = covariance.whiten(latent / self.gain - covariance.mean)
         self.memory.update(latent=latent, white=white)
         self.memory.pop("move", None)
 
@@ -54,6 +63,7 @@ class WhiteDescent:
         """Return the step's length and the objective's fall; 0 if nothing is lower."""
         memory = self.memory
         plain = self._term.gradient(state.residual, self.latent)
+        plain *= self.gain
         gradient = self._covariance.colour_transposed(plain)
         total, preconditioner = gradient + memory["damping"], memory["preconditioner"]
         if "move" in memory:
@@ -77,6 +87,7 @@ class WhiteDescent:
         if not 0 < slope < np.inf:
             return 0, 0
         move = self._covariance.colour(direction)
+        move *= self.gain
         damping = self._damping(direction, memory["variance"])
         curvature = max(float(direction @ damping), 0)
         if self._term.is_quadratic:

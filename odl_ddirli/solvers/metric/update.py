@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from odl_ddirli.learning.covariance import Covariance
-from odl_ddirli.solvers.metric.damping import MeanDamping
+from odl_ddirli.solvers.metric.damping import Evidence, MeanDamping, Scales
 from odl_ddirli.solvers.metric.data_term import DataTerm
 from odl_ddirli.solvers.metric.descent import WhiteDescent
+from odl_ddirli.solvers.metric.likeness import local_gain, novelty
 from odl_ddirli.solvers.metric.misfits import LearnedMisfits
 from odl_ddirli.solvers.metric.noise_level import NoiseLevel, variance_bound
 from odl_ddirli.solvers.metric.safeguard import Safeguard
@@ -16,8 +17,8 @@ from odl_ddirli.solvers.metric.start import PairModel
 from odl_ddirli.solvers.state import Memory, State
 
 # The image has settled once a step lowers χ² by less than this for each number that
-# the data fix. It then moves by about 4 % of its own uncertainty.
-_SETTLED = 2e-3
+# the data fix. It then moves by about 5 % of its own uncertainty.
+_SETTLED = 3e-3
 # The same while the data are not fitted, and giving up would be final.
 _STALLED = 1e-5
 # The scales are steady once they change that count of numbers by less than this.
@@ -40,6 +41,8 @@ class MetricUpdate:
     """Minimizes ``‖F(u) − y‖² / σ² + ⟨u − mean, C⁻¹(u − mean)⟩``.
 
     Each review refits σ and the scales of C to the data, and sets ``state.settled``.
+    Once the data are fitted, the mean and C are scaled place by place. From then on
+    they stay fixed, since they already hold something of these data.
     """
 
     def __init__(
@@ -55,7 +58,7 @@ class MetricUpdate:
         self._noise, self._safeguard = noise, safeguard
         self._misfits = misfits
         self._damping = MeanDamping(covariance, pairs.seen)
-        self._damping.rescale(pairs.variances, pairs.scale)
+        self._damping.rescale(Scales(pairs.variances, pairs.scale))
         self._descent = WhiteDescent(term, covariance, self._damping)
         self._memory: Memory = {}
 
@@ -74,8 +77,8 @@ class MetricUpdate:
         memory = self._memory
         if not memory:
             return None
-        novelty, trust = memory.get("novelty", 0.0), memory.get("trust", 1.0)
-        return Findings(memory["variance"], novelty, trust, memory.get("match"))
+        verdict = memory.get("novelty", 0.0), memory.get("trust", 1.0)
+        return Findings(memory["variance"], *verdict, memory.get("match"))
 
     def evaluate(self, state: State) -> None:
         is_zero = self._term.is_linear and not state.x.any()
@@ -152,6 +155,7 @@ class MetricUpdate:
 
     def _sense(self, state: State) -> None:
         response = self._term.free(self._memory["response"], self._descent.latent)
+        response *= self._descent.gain
         found = Sensitivity.of(response, self._covariance.textures, state.domain.grids)
         self._memory.update(zip(_SENSITIVITY, found, strict=True))
 
@@ -170,28 +174,47 @@ class MetricUpdate:
             memory["probed_at"] = state.k
             self._sense(state)
         sensitivity = Sensitivity(*(memory[name] for name in _SENSITIVITY))
-        evidence = self._damping.refit(
+        evidence, scales = self._damping.assess(
             self._descent.white, memory["variance"], sensitivity, term.reached
         )
         variance = noise.variance(term, state.residual, evidence.freedom)
-        novelty = self._damping.novelty(state.x[0])
-
         count, steps = max(evidence.freedom, 1), state.k - memory["reviewed_at"]
         fall = 2 * memory["fall"] / memory["variance"] / steps / count
-        fits = noise.fits(state.measure(state.residual), variance)
         is_steady = abs(evidence.freedom - memory["freedom"]) < _STEADY * count
-        is_settled = is_steady and fall < (_SETTLED if fits else _STALLED)
-        memory.update(freedom=evidence.freedom, novelty=novelty)
+        memory["freedom"] = evidence.freedom
+        fits = noise.fits(state.measure(state.residual), variance)
 
-        # Landweber's run needs to know the noise.
-        knows_noise = noise.given is not None or (
-            is_steady and variance > (1 - _STEADY) ** 2 * memory["variance"]
-        )
-        is_due = state.k >= _EARLY_TRIAL and knows_noise
-        if (is_settled and not fits) or (novelty > 1 and (is_settled or is_due)):
-            trust = self._safeguard.trust(state, evidence, variance, is_settled)
-            if is_settled or not trust:
-                memory["trust"] = self._safeguard.blend(state, trust)
-                is_settled = True
-        state.settled = np.full(1, is_settled)
+        if "is_adapted" not in memory:
+            self._damping.rescale(scales)
+            memory["novelty"] = novelty(state.x[0], self._covariance, scales.texture)
+        if is_steady and fits and "is_adapted" not in memory:
+            self._adapt(state)
+        else:
+            is_settled = is_steady and fall < (_SETTLED if fits else _STALLED)
+            # Landweber's run needs to know the noise.
+            knows_noise = noise.given is not None or (
+                is_steady and variance > (1 - _STEADY) ** 2 * memory["variance"]
+            )
+            is_due = is_settled or (state.k >= _EARLY_TRIAL and knows_noise)
+            if (is_due and memory["novelty"] > 1) or (is_settled and not fits):
+                is_settled = self._try_pairs(state, evidence, variance, is_settled)
+            state.settled = np.full(1, is_settled)
         self._begin_round(state, variance)
+
+    def _adapt(self, state: State) -> None:
+        # Where components explain the object, a gain would only distort them.
+        gain = local_gain(state.x[0], self._covariance, state.domain)
+        gain **= self._damping.texture_share
+        self._descent.set_gain(gain.astype(state.x.dtype))
+        self._memory["is_adapted"] = True
+        self._sense(state)
+
+    def _try_pairs(
+        self, state: State, evidence: Evidence, variance: float, is_settled: bool
+    ) -> bool:
+        """Weigh the pairs against none, and return whether the run is over."""
+        trust = self._safeguard.trust(state, evidence, variance, is_settled)
+        if trust and not is_settled:
+            return False
+        self._memory["trust"] = self._safeguard.blend(state, trust)
+        return True

@@ -1,0 +1,49 @@
+"""How an estimate of the object compares with the pairs' images."""
+
+import numpy as np
+
+from odl_ddirli.core.layout import Layout
+from odl_ddirli.learning.covariance import SMOOTHING, Covariance, smoothed_in_space
+
+# Where the estimate is dark, the object keeps about this fraction of the pairs'
+# variance, since the estimate lacks whatever the data do not show.
+_UNSEEN = 0.2
+
+
+def _energy_ratio(image: np.ndarray, covariance: Covariance) -> float:
+    energy = float(np.square(image, dtype=float).sum())
+    return energy / covariance.energy if energy and covariance.energy else 1.0
+
+
+def novelty(image: np.ndarray, covariance: Covariance, texture_scale: float) -> float:
+    """Return how far an image is from the pairs; 1 is as far as they spread.
+
+    It is the texture that the image needs or, if that is more, its mean squared
+    distance from the pairs' mean, in each entry's own deviation. An object that is
+    darker than the pairs is first made as bright.
+    """
+    darkness = min(_energy_ratio(image, covariance), 1)
+    scores = image.astype(float) / darkness**0.5 - covariance.mean
+    scores /= covariance.deviation
+    return float(max(texture_scale / darkness, scores @ scores / image.size))
+
+
+def local_gain(image: np.ndarray, covariance: Covariance, layout: Layout) -> np.ndarray:
+    """Return how much stronger than a typical pair an image is around each entry.
+
+    The pairs tell where an object may be, and the estimate where this one is. Its
+    brightness as a whole is left out, since the scales of C have that.
+    """
+    variance, gains = np.square(covariance.deviation, dtype=float), []
+    own = np.square(image, dtype=float) / _energy_ratio(image, covariance)
+    usual = np.square(covariance.mean, dtype=float) + variance
+    for grid in layout.grids:
+        top, bottom = (
+            smoothed_in_space(energy[grid.entries].reshape(grid.shape), grid, SMOOTHING)
+            # A complex entry has one gain.
+            .reshape(-1, layout.reals_per_entry)
+            .sum(axis=1)
+            for energy in (own + _UNSEEN * variance, usual + _UNSEEN * variance)
+        )
+        gains.append(np.sqrt(top / bottom).repeat(layout.reals_per_entry))
+    return np.concatenate(gains)
