@@ -51,6 +51,9 @@ def paper_ddirli(
     learned = dd.learn_operator(
         pairs, ray.apply_batch(pairs), domain=ray.domain, range=ray.range
     )
+    # With its factors alone, A leads to the paper's step.
+    factors = learned.left_vectors, learned.singular_values, learned.right_vectors
+    learned = dd.LearnedOperator(*factors, ray.domain, ray.range)
     runs = (
         dd.ddirli(ray, ray.domain.zero(), y, niter, learned=learned, noise_std=std)
         for y in data

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import odl
-import scipy.ndimage
+from _calls import Counted
+from _operators import blur
 from _shared import (
     Page,
     argument_parser,
@@ -26,22 +27,6 @@ import odl_ddirli as dd
 
 MAX_UPDATES, PAIRS = 6000, 50  # A sweep updates once per block.
 BOUNDS: dict[str, Any] = {"bounds": (0, None)}
-
-
-class Counted(odl.Operator):
-    """A linear operator that appends `share` to `calls` whenever it is applied."""
-
-    def __init__(self, op: Any, calls: list[float], share: float) -> None:
-        super().__init__(op.domain, op.range, linear=True)
-        self._op, self._calls, self._share = op, calls, share
-
-    def _call(self, x: Any, out: Any) -> None:
-        self._calls.append(self._share)
-        self._op(x, out=out)
-
-    @property
-    def adjoint(self) -> "Counted":
-        return Counted(self._op.adjoint, self._calls, self._share)
 
 
 class Outcome(NamedTuple):
@@ -71,18 +56,6 @@ def solve(
     level = result.parameters["tau"] * result.parameters["noise_level"]
     error = relative_error(result.x.asarray(), truth)
     return Outcome(result.iterations, sum(calls), error, result.residuals[-1] / level)
-
-
-class Blur(odl.Operator):
-    def __init__(self, space: Any) -> None:
-        super().__init__(space, space, linear=True)
-
-    def _call(self, x: Any) -> np.ndarray:
-        return scipy.ndimage.gaussian_filter(x.asarray(), 2, mode="constant")
-
-    @property
-    def adjoint(self) -> "Blur":
-        return self
 
 
 def odl_conjugate_gradients(
@@ -120,7 +93,7 @@ def compare_with_odl(page: Page, quick: bool, rng: np.random.Generator) -> None:
         f"fan beam, {views} views": lambda: (scan(2 * angles, **fan), head),
         f"120°, {views} views": lambda: (scan(angles * 2 / 3), head),
         f"parallel beam, {views // 6} views": lambda: (scan(angles[::6]), head),
-        "Gaussian blur of 2 pixels": lambda: (Blur(space), head),
+        "Gaussian blur of 2 pixels": lambda: (blur(space), head),
         "random matrix": lambda: (matrix, rng.random(2 * size)),
     }
     rows = []
@@ -166,8 +139,10 @@ def main() -> None:
         cases[f"Kaczmarz, {count} blocks"] = blocks, {}
         cases[f"Kaczmarz, {count} blocks, bounds"] = blocks, BOUNDS
     cases["DDIRLI"] = ray, {"learned": learned}
-    cases["DDIRLI, momentum"] = ray, {"learned": learned, "momentum": True}
-    cases["DDIRLI, cg"] = ray, {"learned": learned, "omega": "cg"}
+    cases["DDIRLI, bounds"] = ray, {"learned": learned, **BOUNDS}
+    paper = {"learned": learned, "lam": dd.RelativeLambda()}
+    cases["the paper's DDIRLI"] = ray, paper
+    cases["the paper's DDIRLI, momentum"] = ray, paper | {"momentum": True}
 
     data, std = noisy(exact, 0.01, rng)
     runs = {name: solve(op, data, std, truth, **kw) for name, (op, kw) in cases.items()}

@@ -22,6 +22,7 @@ import scipy.ndimage
 from _shared import (
     Page,
     argument_parser,
+    ellipses,
     half_turn,
     heads,
     image_space,
@@ -52,24 +53,7 @@ CASES = {
     ),
     "random ellipses, 10 views, 1 %": ("ellipses", None, half_turn(10), -0.01),
 }
-PEERS = ["FBP", "Landweber", "from the mean", "DDIRLI", "TV"]
-
-
-def ellipses(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Piecewise constant and unregistered: the best case for total variation."""
-    axis = np.linspace(-1, 1, size)
-    plane, images = axis[:, None] + 1j * axis, np.zeros((count, size, size), "float32")
-    for image in images:
-        for _ in range(6):
-            centre, (a, b) = (
-                complex(*rng.uniform(-0.5, 0.5, 2)),
-                rng.uniform(0.1, 0.4, 2),
-            )
-            local = (plane - centre) * np.exp(1j * rng.uniform(0, np.pi))
-            image[(local.real / a) ** 2 + (local.imag / b) ** 2 <= 1] += rng.uniform(
-                0.2, 0.6
-            )
-    return images
+PEERS = ["FBP", "Landweber", "from the mean", "paper's DDIRLI", "TV"]
 
 
 class Benchmark:

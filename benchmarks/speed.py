@@ -5,7 +5,7 @@ set_up     the projector's set-up and memory
 agreement  its rounding and ASTRA's, against double precision
 limit      its share of the processor's peak
 large      `reconstruct` on a large slice of counted photons, against ASTRA's FBP
-steps      the time of one step, the build, and the steps that repay it
+steps      the time of one step, against ODL's and against its two projections
 solve      the time to the discrepancy level at 1 % noise
 batch      16 slices at once against one at a time
 growth     time and peak memory by image size and by number of pairs
@@ -13,7 +13,7 @@ growth     time and peak memory by image size and by number of pairs
 
 import contextlib
 import itertools
-import math
+import time
 import timeit
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -122,58 +122,75 @@ def learn(ray: Any, images: np.ndarray, power: int = 1) -> Any:
 def time_per_step(
     solver: Any, op: Any, start: Any, data: Any, steps: int, **options: Any
 ) -> float:
-    """The solver's own set-up is included, spread over the steps."""
+    """The solver's own set-up is included, spread over the steps that it takes."""
 
-    def run() -> None:
-        result = solver(op, start.copy(), data, steps, **options)
-        if result is not None and result.iterations != steps:
-            raise RuntimeError(f"The timed run ended early: {result}")
+    def run() -> float:
+        result, seconds = timed(solver, op, start.copy(), data, steps, **options)
+        return seconds / (steps if result is None else result.iterations)
 
-    return best_time(run) / steps
+    return min(run() for _ in range(3))
+
+
+def step_and_projections(
+    ray: Any, op: Any, start: Any, data: Any, steps: int, **options: Any
+) -> np.ndarray:
+    """Return seconds: two projections, a step after the first, and one with set-up."""
+    image, sinogram = start.asarray()[None], data.asarray()[None]
+    marks: list[float] = []
+
+    def project() -> None:
+        ray.apply_batch(image)
+        ray.adjoint.apply_batch(sinogram)
+
+    def mark(x: Any) -> None:
+        marks.append(time.perf_counter())
+
+    seconds = timed(dd.ddirli, op, start.copy(), data, steps, callback=mark, **options)[
+        1
+    ]
+    both = timeit.timeit(project, number=len(marks)) / len(marks)
+    return np.array([both, np.diff(marks).mean(), seconds / len(marks)])
 
 
 def steps(page: Page, quick: bool, seed: int) -> None:
     cases = [(110, 180, False, 1), (110, 180, False, 2), (256, 180, False, 1)]
     cases = [*cases, (128, 181, True, 1)]
-    many, few = 100, 5
+    many, few, repeats = 100, 5, 15
     if quick:
-        cases, many, few = [(24, 20, False, 1), (24, 21, True, 2)], 5, 2
+        cases, many, few, repeats = [(24, 20, False, 1), (24, 21, True, 2)], 5, 2, 1
     rows, peers = [], []
     for size, views, fan, power in cases:
         scan = Scan(size, views, fan, seed)
-        (ray, build), images = scan.build(), scan.images(PAIRS + 1)
+        ray, images = scan.build()[0], scan.images(PAIRS + 1)
         fast, plain, start = ray, scan.plain, 0.01 * scan.space.one()
         if power == 2:
             fast, plain = map(dd.schlieren_operator, (fast, plain))
         data = fast.range.element(noisy(fast(images[0]).asarray(), 0.01, scan.rng)[0])
         omega = float(dd.landweber(fast, start.copy(), data, 5).omegas.min())
-        learned = learn(ray, images[1:], power)
-        ours = time_per_step(
-            dd.ddirli, fast, start, data, many, omega=omega, learned=learned
-        )
+        options = {"omega": omega, "learned": learn(ray, images[1:], power)}
+        # Each run is set against projections timed right after it.
+        run = partial(step_and_projections, ray, fast, start, data, many, **options)
+        ours = np.array([run() for _ in range(repeats)])
+        paper = np.array([run(lam=dd.RelativeLambda()) for _ in range(repeats)])
+        ratios = [
+            np.median(times[:, column] / times[:, 0])
+            for times, column in ((ours, 1), (ours, 2), (paper, 1))
+        ]
         odls = time_per_step(
             odl.solvers.landweber, plain, start, data, few, omega=omega
         )
         name = scan.name + (", Schlieren" if power == 2 else "")
-        repaid = math.ceil(build / (odls - ours)) if odls > ours else "never"
-        rows.append(
-            [name, ms(odls), ms(ours), f"{odls / ours:.1f}×", ms(build), repaid]
-        )
+        times = odls, *np.median(ours[:, :2], axis=0)
+        rows.append([name, *map(ms, times), *(f"{ratio:.2f}" for ratio in ratios)])
         if power == 1 and not fan:
             solver = odl.solvers.conjugate_gradient_normal
-            times = [time_per_step(solver, plain, start, data, few)]
+            others = [time_per_step(solver, plain, start, data, few)]
             for algorithm in "SIRT", "CGLS":
                 with scan.astra_solver(algorithm, data.asarray()) as run:
-                    times.append(best_time(partial(run, few)) / few)
-            peers.append([name, *map(ms, times)])
-    header = [
-        "scan",
-        "ODL's Landweber",
-        "DDIRLI",
-        "speed-up",
-        "build",
-        "repaid in steps",
-    ]
+                    others.append(best_time(partial(run, few)) / few)
+            peers.append([name, *map(ms, others)])
+    header = ["scan", "ODL's Landweber", "two projections", "DDIRLI"]
+    header += ["over the projections", "with set-up", "the paper's step"]
     page.table(f"One step, in ms; DDIRLI has {PAIRS} pairs", header, rows)
     header = ["scan", "ODL's conjugate gradients", "ASTRA's SIRT", "ASTRA's CGLS"]
     page.table("One step of the other peers, in ms", header, peers)
@@ -253,7 +270,7 @@ def solve(page: Page, quick: bool, seed: int) -> None:
     ours("momentum", ray, data, build, omega, momentum=True)
     ours("steepest", ray, data, build, "steepest", omega="steepest")
     overhead = build + learning
-    ours("DDIRLI, momentum", ray, data, overhead, omega, learned=learned, momentum=True)
+    ours("DDIRLI", ray, data, overhead, omega, learned=learned)
     for count in [4] if quick else [20, 60]:
         blocks, build = timed(
             lambda n: dd.precompute(interleaved(space, scan.angles, n)), count

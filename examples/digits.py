@@ -1,141 +1,89 @@
-"""Learn from MNIST digits, then reconstruct two digits from noisy sinograms.
+"""Learn from MNIST digits, then reconstruct other digits from noisy sinograms.
 
-The first is not among the training digits, and is seen from 60° only. Of seven such
-digits, it is the one with the learned prior's median error. The second is the paper's
-test: a training digit, seen from all sides.
+`ddirli` and `landweber` get the same projector, data and noise level. The table has the
+means over the unseen digits. Each row of the picture has the digit with the median
+gain for its scan.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import odl
 from _shared import (
     add_noise,
     argument_parser,
     fbp,
     load_digits,
     markdown_table,
-    odl_landweber,
     on_plain_astra,
-    parallel_beam,
     relative_error,
-    timed,
 )
 
-from odl_ddirli import (
-    Prior,
-    ddirli,
-    irli,
-    learn_operator,
-    learn_prior,
-    plot_reconstructions,
-    reconstruct,
-)
+import odl_ddirli as dd
 
-PAIRS, MAX_STEPS = 50, 500
-PRIOR_IMAGES, UNSEEN = 4000, 7
-
-Scan = tuple[np.ndarray, np.ndarray]  # A digit, and its noisy sinogram.
+PAIRS, UNSEEN, MAX_STEPS = 150, 11, 500
+# The views in degrees, and the variance of the noise.
+SCANS = {
+    "60° only": (np.arange(60), 0.03),
+    "8 views": (np.arange(8) * 22.5, 0.03),
+    "180°, more noise": (np.arange(180), 0.5),
+}
 
 
-class Row(NamedTuple):
-    method: str
-    image: Any
-    steps: int | None
-    seconds: float
-
-
-class Part(NamedTuple):
-    """One scan: a block of the table, and a row of the picture."""
-
-    title: str
-    truth: np.ndarray
-    rows: list[Row]
-
-
-def compare(
-    ray: Any, data: np.ndarray, noise_std: float, training: np.ndarray, niter: int
-) -> list[Row]:
-    """Reconstruct by the paper's four methods. None of them is given a constant."""
-    space, plain = ray.domain, on_plain_astra(ray)
-    sinograms = ray.apply_batch(training)
-    learned = learn_operator(training, sinograms, domain=space, range=ray.range)
-
-    rows = []
-    ours: list[tuple[str, Any, dict[str, Any]]] = [
-        ("DDIRLI", ddirli, {"learned": learned}),
-        ("IRLI", irli, {"reference": training}),
+def solve(solver: Any, ray: Any, scans: list, **options: Any) -> list[dd.Result]:
+    return [
+        solver(ray, ray.domain.zero(), data, MAX_STEPS, **options) for _, data in scans
     ]
-    for method, solver, term in ours:
-        options = {"noise_std": noise_std, **term}
-        solver(ray, space.zero(), data, 1, **options)  # Loads the kernels.
-        result, seconds = timed(solver, ray, space.zero(), data, niter, **options)
-        rows.append(Row(method, result.x, result.iterations, seconds))
-
-    # ODL's solver gets IRLI's last step size, 1/‖R‖², and stops at the same level.
-    omega = result.omegas[-1]
-    level = result.parameters["tau"] * result.parameters["noise_level"]
-    result, seconds = odl_landweber(
-        plain, space.zero(), data, niter, omega, level=level, monitor=ray
-    )
-    rows.append(Row("ODL's Landweber", result.x, result.iterations, seconds))
-    image, seconds = timed(fbp, plain, data)
-    return [*rows, Row("FBP", image, None, seconds)]
-
-
-def one_call(ray: Any, data: np.ndarray, noise_std: float, prior: Prior | None) -> Row:
-    """A first call does the set-up for this scan; the second is timed."""
-    options: dict[str, Any] = {"noise_std": noise_std, "bounds": (0, None)}
-    reconstruct(ray, data, prior, **options)
-    result, seconds = timed(reconstruct, ray, data, prior, **options)
-    method = "No prior (TV)" if prior is None else "Learned prior"
-    return Row(method, result.x, result.iterations, seconds)
-
-
-def typical(ray: Any, scans: list[Scan], noise_std: float, prior: Prior) -> Scan:
-    """Return the scan on which the prior has its median error."""
-    errors = []
-    for truth, data in scans:
-        result = reconstruct(ray, data, prior, noise_std=noise_std, bounds=(0, None))
-        errors.append(relative_error(result.x, truth))
-    listed = ", ".join(f"{error:.3f}" for error in sorted(errors))
-    print(f"Its errors on {len(scans)} unseen digits: {listed}. The median is shown.\n")
-    return scans[np.argsort(errors)[len(scans) // 2]]
 
 
 def main() -> None:
     args = argument_parser(__doc__, digits=True).parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     count = 3 if args.quick else UNSEEN
-    digits = load_digits(args.mnist, args.seed, at_least=PAIRS + count)
-    training = digits[:-count][: PAIRS if args.quick else PRIOR_IMAGES]
-    prior, seconds = timed(learn_prior, training, space=parallel_beam(28, 1).domain)
-    print(f"Learned a prior from {len(training)} digits in {seconds:.0f} s")
+    digits = load_digits(args.mnist, args.seed, at_least=50 + count)
+    training, unseen = digits[:-count][:PAIRS], digits[-count:]
+    space = odl.uniform_discr([-14, -14], [14, 14], (28, 28), dtype="float32")
+    rng, lines, panels = np.random.default_rng(args.seed), [], {}
 
-    settings = [
-        ("Unseen digit, 60°", digits[-count:], 60, 0.03, [None, prior]),
-        ("Training digit, 180°", training[:1], 180, 0.5, [None]),
-    ]
-    rng, parts = np.random.default_rng(args.seed), []
-    for title, truths, degrees, variance, priors in settings:
-        ray, noise_std = parallel_beam(28, degrees), variance**0.5
-        scans = [(u, add_noise(ray(u).asarray(), noise_std, rng)) for u in truths]
-        truth, data = typical(ray, scans, noise_std, prior) if scans[1:] else scans[0]
-        niter = 10 if args.quick else MAX_STEPS
-        rows = compare(ray, data, noise_std, training[:PAIRS], niter)[::-1]
-        rows += [one_call(ray, data, noise_std, choice) for choice in priors]
-        parts.append(Part(title, truth, rows))
+    for title, (degrees, variance) in SCANS.items():
+        ray, std = (
+            dd.precompute(dd.ray_transform(space, np.deg2rad(degrees))),
+            variance**0.5,
+        )
+        sinograms = ray.apply_batch(training)
+        learned = dd.learn_operator(training, sinograms, domain=space, range=ray.range)
+        scans = [(u, add_noise(ray(u).asarray(), std, rng)) for u in unseen]
+        plain = solve(dd.landweber, ray, scans, noise_std=std, momentum=True)
+        ours = solve(dd.ddirli, ray, scans, noise_std=std, learned=learned)
 
-    lines, panels = [], {}
-    for title, truth, rows in parts:
-        panels[title] = truth
-        for method, image, steps, seconds in rows:
-            error = f"{relative_error(image, truth):.3f}"
-            count = "" if steps is None else steps
-            lines.append([title, method, count, f"{1000 * seconds:.0f}", error])
-            panels[f"{method}: {error}"] = image
-    print(markdown_table(["scan", "method", "steps", "ms", "relative error"], lines))
+        errors = np.array(
+            [
+                list(map(relative_error, (r.x for r in runs), unseen))
+                for runs in (plain, ours)
+            ]
+        )
+        steps = [np.mean([r.iterations for r in runs]) for runs in (plain, ours)]
+        means = errors.mean(axis=1)
+        cells = (f"{e:.3f} in {k:.0f} steps" for e, k in zip(means, steps, strict=True))
+        lines.append([title, *cells, f"{means[1] / means[0]:.2f}"])
+
+        typical = np.argsort(errors[1] / errors[0])[count // 2]
+        truth, data = scans[typical]
+        panels[f"Unseen digit, {title}"] = truth
+        images = {
+            "FBP": fbp(on_plain_astra(ray), data),
+            "Landweber": plain[typical].x,
+            "DDIRLI": ours[typical].x,
+        }
+        for method, image in images.items():
+            label = f"{method}: {relative_error(image, truth):.3f}"
+            # Spaces keep two rows' labels apart, should their figures agree.
+            panels[label + " " * len(lines)] = image
+
+    print(f"Relative errors on {count} unseen digits, with {len(training)} pairs:\n")
+    print(markdown_table(["scan", "Landweber", "DDIRLI", "ratio"], lines))
     path = args.output / "digits.png"
-    plot_reconstructions(panels, path=path, clim=(0, 1), columns=1 + len(parts[0].rows))
+    dd.plot_reconstructions(panels, path=path, clim=(0, 1), columns=4)
     print(f"\nWrote {path}")
 
 

@@ -43,7 +43,7 @@ from tqdm import tqdm
 
 import odl_ddirli as dd
 
-KERNEL, DEFAULT_LAMBDA = "DDIRLI, kernel", ", default λ"
+KERNEL, DEFAULT = "DDIRLI, kernel", ", default"
 QUICK = "3a", "2aS", "unseen", "defaults", "signs", "literal"
 cached_digits, cached_beam = (
     functools.cache(load_digits),
@@ -159,8 +159,8 @@ class Bench:
             options["reference"] = add_noise(truth, REFERENCE_VARIANCE**0.5, self.rng)
             return Run(truth, *timed(dd.irli, self.op, *problem, **options))
         lam = dd.CappedLambda(model.lam / self.weight, model.lam_norm)
-        options["learned"] = self.learned[method.removesuffix(DEFAULT_LAMBDA)]
-        options["lam"] = None if method.endswith(DEFAULT_LAMBDA) else lam
+        options["learned"] = self.learned[method.removesuffix(DEFAULT)]
+        options["lam"] = None if method.endswith(DEFAULT) else lam
         return Run(truth, *timed(dd.ddirli, self.op, *problem, **options))
 
     def solve_by_default(self, method: str, truth: np.ndarray, data: np.ndarray) -> Run:
@@ -208,7 +208,7 @@ def paper_test(name: str, args: argparse.Namespace) -> Report:
     test, (paper_delta, figures) = TESTS[name], PUBLISHED[name]
     bench, published = Bench(test, args), dict(zip(METHODS, figures, strict=False))
     scans = [(truth, *bench.scan(truth)) for truth in bench.truths]
-    ours = ["DDIRLI" + DEFAULT_LAMBDA if test.model is RADON else KERNEL]
+    ours = ["DDIRLI" + DEFAULT if test.model is RADON else KERNEL]
     runs: dict[str, list[Run]] = {method: [] for method in [*published, *ours]}
     for method, scan in progress(((m, s) for s in scans for m in runs), name):
         runs[method].append(bench.solve(method, *scan))
@@ -237,12 +237,15 @@ def claims(name: str, scores: dict[str, Score]) -> Iterator[tuple[str, bool]]:
         yield f"DDIRLI's steps {ours.steps:g} ≤ 25", ours.steps <= 25
         yield f"DDIRLI's error {ours.spectral:.3f} ≤ 0.107", ours.spectral <= 0.107
     if TESTS[name].model is RADON:
-        for method in "DDIRLI", "DDIRLI" + DEFAULT_LAMBDA:
-            steps = scores[method].steps
-            yield (
-                f"{method}: steps {steps:g} < Landweber's {plain.steps:g}",
-                steps < plain.steps,
-            )
+        yield (
+            f"DDIRLI's steps {ours.steps:g} < Landweber's {plain.steps:g}",
+            ours.steps < plain.steps,
+        )
+        default = scores["DDIRLI" + DEFAULT].spectral
+        yield (
+            f"the default's error {default:.3f} ≤ Landweber's {plain.spectral:.3f}",
+            default <= plain.spectral,
+        )
     elif name != "1S":
         yield (
             f"DDIRLI's Frobenius error {ours.frobenius:.3f} ≤ 0.26",
@@ -257,7 +260,7 @@ def claims(name: str, scores: dict[str, Score]) -> Iterator[tuple[str, bool]]:
 
 def unseen(args: argparse.Namespace) -> Report:
     bench, rows, pictures = Bench(TESTS["3S"], args), [], {}
-    methods = ["DDIRLI", *(m + DEFAULT_LAMBDA for m in bench.learned), "Landweber"]
+    methods = ["DDIRLI", *(m + DEFAULT for m in bench.learned), "Landweber"]
     count = 1 if args.quick else 3
 
     def fresh(signs: str) -> list[np.ndarray]:
@@ -287,29 +290,31 @@ def unseen(args: argparse.Namespace) -> Report:
 
 def defaults(args: argparse.Namespace) -> Report:
     rows, scores = [], {}
-    for name in progress(["1", "2b", "2aS"], "defaults"):
+    names = ["1", "2b", "2aS"] if args.quick else ["1", "2a", "2b", "3b", "4", "2aS"]
+    for name in progress(names, "defaults"):
         bench = Bench(TESTS[name], args)
         scans = [(truth, bench.scan(truth)[0]) for truth in bench.truths]
         for method in [*bench.learned, "Landweber"]:
             runs = [bench.solve_by_default(method, *scan) for scan in scans]
             scores[name, method] = Score.median(runs)
-            rows.append([bench.test.target, method, *scores[name, method].cells()])
+            rows.append(
+                [name, bench.test.target, method, *scores[name, method].cells()]
+            )
 
     def ratios(name: str) -> tuple[float, float]:
         ours, plain = scores[name, "DDIRLI"], scores[name, "Landweber"]
         return ours.steps / plain.steps, ours.frobenius / plain.frobenius
 
-    (steps, error), (new_steps, new_error) = ratios("1"), ratios("2b")
+    (steps, error), (_, new_error) = ratios("1"), ratios("2b")
     negative = scores["2aS", "DDIRLI"].frobenius
     checks = {
         f"training digit, steps over Landweber's {steps:.2f} ≤ 0.7": steps <= 0.7,
         f"training digit, error over Landweber's {error:.2f} < 1": error < 1,
-        f"unseen digit, steps over Landweber's {new_steps:.2f} < 1": new_steps < 1,
-        f"unseen digit, error over Landweber's {new_error:.2f} ≤ 1.1": new_error <= 1.1,
+        f"unseen digit, error over Landweber's {new_error:.2f} ≤ 0.8": new_error <= 0.8,
         f"negative field, error {negative:.3f} ≤ 0.3": negative <= 0.3,
     }
-    table = markdown_table(["image", "method", *COLUMNS], rows)
-    return Report(f"The data of tests 1, 2b and 2aS\n\n{table}", checks)
+    table = markdown_table(["test", "image", "method", *COLUMNS], rows)
+    return Report(f"The data of the paper's tests\n\n{table}", checks)
 
 
 def signs(args: argparse.Namespace) -> Report:
@@ -320,7 +325,7 @@ def signs(args: argparse.Namespace) -> Report:
         dd.precompute(dd.schlieren_operator(ray)),
         np.random.default_rng(args.seed),
     )
-    rules = {"default": None, "RelativeLambda(), no leap": dd.RelativeLambda()}
+    rules = {"default": None, "RelativeLambda()": dd.RelativeLambda()}
     runs: dict[str, list[tuple[float, int]]] = {name: [] for name in rules}
     for _ in progress(range(sets), "signs"):
         fields = [disc_field(sign * rng.integers(1, 4), size, rng) for sign in "+-" * 5]

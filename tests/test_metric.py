@@ -13,6 +13,7 @@ from problems import (
     Counted,
     Dense,
     Pointwise,
+    as_released,
     blobs,
     blur,
     entries,
@@ -226,6 +227,16 @@ def test_pairs_of_another_kind_do_no_harm(name, bounds, truth):
     assert ("little use" in result.message) == (result.parameters["pairs_trust"] < 0.5)
 
 
+def test_sharp_pairs_do_no_harm_to_a_smooth_object():
+    kernel = blur(16, 1.0).matrix
+    op = Dense(np.kron(kernel, kernel), odl.rn((16, 16)), odl.rn((16, 16)))
+    bell = np.exp(-(((np.arange(16) - 7.3) / 4) ** 2))
+    truth = np.outer(bell, bell)
+    result, size = solve(op, learn(op, IMAGES), truth, 0.005)
+    assert result.parameters["novelty"] > 1
+    assert size <= 1.1 * solve(op, None, truth, 0.005, solver=dd.landweber)[1]
+
+
 def test_pairs_that_are_set_aside_leave_landwebers_image_as_the_last_step():
     op, learned = tomography("limited")
     steps = []
@@ -269,6 +280,25 @@ def test_a_training_image_is_found_in_one_step(name, noise_std):
     result, size = solve(*tomography(name), IMAGES[7], **noise_std)
     assert (result.iterations, result.stop_reason) == (1, "discrepancy")
     assert size < 1e-4 and "pair 7" in result.message
+
+
+@pytest.mark.parametrize("name", ["array weights", "product range", "complex"])
+def test_a_combination_of_training_images_is_found_in_one_step(name):
+    op, _, _, inputs, _ = problem(name)
+    truth = (1j if name == "complex" else 2) * inputs[0] - inputs[1]
+    options = {"learned": learn(op, inputs), "noise_std": 1e-4}
+    result = dd.ddirli(op, op.domain.zero(), op(truth), 9, **options)
+    assert result.iterations == 1 and error(result.x, truth) < 1e-3
+    assert "combination" in result.message
+
+
+def test_pairs_that_could_fit_any_object_are_not_merely_combined():
+    op, _ = tomography("few views")
+    learned = learn(op, blobs((16, 16), 70))
+    for truth in UNSEEN:
+        result, size = solve(op, learned, truth, 0.1)
+        paper = solve(op, as_released(learned), truth, 0.1)
+        assert paper[0].iterations == 1 < result.iterations and size < paper[1]
 
 
 def test_a_training_image_with_a_lesion_is_not_taken_for_that_image():

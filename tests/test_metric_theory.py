@@ -65,7 +65,8 @@ def converge(patch, *problem, is_fixed=False, **options):
 
     patch.setattr(WhiteDescent, "__init__", spy)
     patch.setattr(update, "_SETTLED", 1e-16)
-    patch.setattr(update, "novelty", lambda *_: 0)
+    for measure in "novelty", "excess_smoothness":
+        patch.setattr(update, measure, lambda *_: 0)
     patch.setattr(update.NoiseLevel, "variance", lambda own, *_, **__: own.given)
     result = dd.ddirli(*problem, 3000, tau=3, **options)
     ((descent, damping),), covariance = runs, options["learned"].training.covariance
@@ -155,7 +156,7 @@ class FixedMetric:
         iterates = []
         with pytest.MonkeyPatch.context() as patch:
             if not has_preconditioner:
-                flat = Sensitivity(np.zeros(18), np.ones(1), np.ones(1))
+                flat = Sensitivity(np.zeros(18), np.zeros(18), np.ones(1), np.ones(1))
                 patch.setattr(Sensitivity, "of", lambda *_: flat)
             problem = self.op, self.op.domain.zero(), self.y
             options = {"learned": self.learned, "noise_std": self.std}

@@ -221,30 +221,44 @@ def ddirli(
 ) -> Result:
     """Solve ``op(x) = rhs`` by the data-driven iteratively regularized Landweber.
 
-    All arguments and options of `landweber` apply.
+    It takes all arguments and options of `landweber`. By default it needs no noise
+    level and no step size, and ends by itself.
 
     Parameters
     ----------
     learned : odl.Operator
         The operator Â between the spaces of ``op``, linear or not: usually from
-        `learn_operator` or `learn_kernel_operator`. For a sweep, a list with one
-        operator per block, or one operator into the product of their ranges.
+        `learn_operator` or `learn_kernel_operator`. With a list as ``op``, a list with
+        one operator per block, or one operator into the product of their ranges.
     lam : RelativeLambda, CappedLambda, float or callable, optional
-        The weight λ_k. A constant, or a function ``lam(k, residual_norm)``, is used
-        as it is, without a cap. The default is `RelativeLambda`, after a leap.
+        The weight λ_k, which selects the paper's step. A constant, or a function
+        ``lam(k, residual_norm)``, is used as it is, without a cap.
 
     Returns
     -------
     Result
+        After the default method, its ``parameters`` also hold these:
+
+        - ``noise_std``, and ``noise_estimated`` if it was found from the data.
+        - ``novelty``, which is above 1 for an object that is unusual for the pairs.
+        - ``pairs_trust``, from 0 to 1. The rest of ``x`` is Landweber's result.
 
     Notes
     -----
-    A step is ``u ← u − ω F′(u)*(F(u) − y) − λ_k Â′(u)*(Â(u) − y)``.
+    With no ``lam`` and an Â from `learn_operator`, the run minimizes
 
-    With no ``lam`` and an Â from `learn_operator`, the first step may be a *leap*:
-    a step on Â's term alone, taken implicitly, as far as the noise allows. It is
-    kept if it lowers the residual of F; for a linear F, only if it reaches the noise
-    level. ``result.omegas[0]`` is then 0. With any ``lam``, there is no leap.
+    ``‖F(u) − y‖² / σ² + ⟨u − m, C⁻¹(u − m)⟩``,
+
+    where m and C are the mean and the covariance of the training images, scaled to
+    suit the data. The first step is an implicit one on Â, and has ``omegas[0] == 0``.
+    The others choose their own directions and lengths, on all the data at once, so
+    ``omega`` and ``momentum`` have no effect. The run ends with "discrepancy" once the
+    image has settled and fits the data, or with "stagnation" if it settles without.
+
+    The paper's step is ``u ← u − ω F′(u)*(F(u) − y) − λ_k Â′(u)*(Â(u) − y)``. It is
+    taken if you give ``lam`` or ``damping``, for any other Â, and for an operator or a
+    checkpoint that was saved by release 0.2 or earlier. λ_k is then `RelativeLambda`
+    by default.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""DDIRLI's leap: a first step on the learned term alone, taken implicitly.
+"""The leap before the paper's steps: one on the learned term alone, taken implicitly.
 
 A is ill-conditioned, so gradient steps on it are slow, and a nonlinear F can settle on
 a wrong solution before A has been heard. The factors of A give an implicit step of
@@ -95,12 +95,12 @@ class Leaping:
             if self._is_linear and state.custom_norm is None and is_hopeless:
                 continue
             point = state.x[row] * state.domain.diagonal_weights("op.domain")
-            lengths[row], move = _implicit_step(factors, point, level[row], counts[row])
+            lengths[row], move = implicit_step(factors, point, level[row], counts[row])
             state.x[row] += move
         return lengths
 
 
-def _implicit_step(
+def implicit_step(
     factors: Factors, point: np.ndarray, level: float, count: int
 ) -> tuple[float, np.ndarray | float]:
     """Return λ and the move d with ``d = −λ A*(A(u + d) − y)``.
@@ -134,7 +134,7 @@ def ddirli_start(
     constraint: Constraint,
     niter: int = 300,
 ) -> np.ndarray:
-    """Carry each row of ``start`` on by default DDIRLI, down to the noise level.
+    """Carry each row of ``start`` on by the paper's steps, down to the noise level.
 
     ``model`` and ``data`` are not whitened yet. ``model`` has a row for each start.
     """

@@ -23,7 +23,7 @@ _OUTDONE = 0.95
 
 @dataclasses.dataclass(frozen=True)
 class RelativeLambda:
-    """The default rule, ``λ_k = min(1, c ‖r_k‖² / ‖r_0‖²) / ‖A‖²``.
+    """The rule ``λ_k = min(1, c ‖r_k‖² / ‖r_0‖²) / ‖A‖²``, for the paper's step.
 
     It has no units. Two safeguards can only lower it. Where a user's ``omega``
     leaves no room for a full step on A, the 1 becomes what is stable. And λ is

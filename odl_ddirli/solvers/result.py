@@ -74,7 +74,9 @@ class Result:
     omegas : ndarray
         The size of each step.
     lambdas : ndarray
-        The damping weight of each step: λ_k for DDIRLI, β_k for IRLI.
+        The damping weight of each step: β_k for IRLI, and λ_k for the paper's DDIRLI.
+        For default DDIRLI it is the noise's variance, relative to the largest datum,
+        over the texture's scale.
     learned_residuals : ndarray
         ``‖A(u_k) − y‖`` at each step of DDIRLI, in the norm of ``residuals``.
     parameters : dict

@@ -8,6 +8,9 @@ from odl_ddirli.learning.covariance import SMOOTHING, Covariance, smoothed_in_sp
 # Where the estimate is dark, the object keeps about this fraction of the pairs'
 # variance, since the estimate lacks whatever the data do not show.
 _UNSEEN = 0.2
+# An object is too smooth for the pairs once its coarse texture has twice the deviation
+# that its fine texture suggests.
+_TOO_SMOOTH = 2.0**2
 
 
 def _energy_ratio(image: np.ndarray, covariance: Covariance) -> float:
@@ -26,6 +29,22 @@ def novelty(image: np.ndarray, covariance: Covariance, texture_scale: float) -> 
     scores = image.astype(float) / darkness**0.5 - covariance.mean
     scores /= covariance.deviation
     return float(max(texture_scale / darkness, scores @ scores / image.size))
+
+
+def excess_smoothness(texture: np.ndarray, strengths: np.ndarray) -> float:
+    """Return how much smoother an image is than the pairs; above 1 is unusual.
+
+    ``texture`` is in white coordinates, which the data see with these ``strengths``
+    over the noise. If the spectrum is right, all that they fix have the same variance.
+    Here the quarter that is seen best is set against the rest.
+    """
+    order = np.argsort(-strengths)
+    fixed = np.cumsum((strengths / (1 + strengths))[order])
+    energy = np.cumsum(np.square(texture[order], dtype=float))
+    end = np.searchsorted(fixed, fixed[-1] / 4)
+    coarse = energy[end] * (fixed[-1] - fixed[end])
+    fine = (energy[-1] - energy[end]) * fixed[end]
+    return float(coarse / fine / _TOO_SMOOTH) if fine > 0 else 0.0
 
 
 def local_gain(image: np.ndarray, covariance: Covariance, layout: Layout) -> np.ndarray:

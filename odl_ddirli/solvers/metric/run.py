@@ -144,6 +144,8 @@ def _ending(result: Result, found: Findings, is_settled: bool) -> str:
     if result.stop_reason == StopReason.DISCREPANCY:
         if found.match is not None:
             return f"The image of pair {found.match} fits the data to within the noise."
+        if is_settled and result.iterations == 1:
+            return "A combination of the pairs fits the data to within the noise."
         if is_settled:
             return "The image has settled, and fits the data to within the noise."
         return (

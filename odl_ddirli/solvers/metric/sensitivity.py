@@ -25,11 +25,12 @@ _OCTAVES = 80
 class Sensitivity(NamedTuple):
     """The data term's curvature in white coordinates.
 
-    ``diagonal`` has a number for each coordinate. ``strengths`` and ``counts`` are a
-    histogram of the eigenvalues.
+    ``diagonal`` has a number for each coordinate, and ``safe_diagonal`` is that without
+    deep gaps. ``strengths`` and ``counts`` are a histogram of the eigenvalues.
     """
 
     diagonal: np.ndarray
+    safe_diagonal: np.ndarray
     strengths: np.ndarray
     counts: np.ndarray
 
@@ -76,17 +77,17 @@ def _on_grid(response: np.ndarray, texture: Texture, grid: Grid) -> Sensitivity:
     spectrum = mean_power(scaled[None], _window(grid), grid)
     total = np.average(spectrum, weights=texture.multiplicity)
     if not total > 0:
-        return Sensitivity(np.zeros(texture.size), np.zeros(1), np.full(1, local.size))
+        nothing = np.zeros(texture.size)
+        return Sensitivity(nothing, nothing, np.zeros(1), np.full(1, local.size))
     spectrum *= local.mean() / total
     places, areas = _octaves(local / local.mean(), np.ones(local.shape))
     powers, widths = _octaves(spectrum * texture.power, texture.multiplicity)
     counts = np.outer(areas / local.size, widths)
-    diagonal = np.maximum(spectrum, _DEPTH * spectrum.max()) * texture.power
     # Where the map is uneven, the places that are seen well set the pace.
-    diagonal *= np.average(places**2, weights=areas) ** 0.5
-    return Sensitivity(
-        diagonal.ravel().repeat(2), *_octaves(np.outer(places, powers), counts)
-    )
+    pace = np.average(places**2, weights=areas) ** 0.5
+    safe = pace * np.maximum(spectrum, _DEPTH * spectrum.max())
+    diagonal, safe = ((v * texture.power).ravel().repeat(2) for v in (spectrum, safe))
+    return Sensitivity(diagonal, safe, *_octaves(np.outer(places, powers), counts))
 
 
 def _window(grid: Grid) -> np.ndarray:
@@ -105,6 +106,5 @@ def _octaves(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nd
     octave = 1 - np.frexp(relative)[1]
     totals = np.bincount(octave, weights)
     is_used = totals > 0
-    return np.bincount(octave, weights * values)[is_used] / totals[is_used], totals[
-        is_used
-    ]
+    sums = np.bincount(octave, weights * values)
+    return sums[is_used] / totals[is_used], totals[is_used]

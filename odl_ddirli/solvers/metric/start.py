@@ -9,6 +9,7 @@ import numpy as np
 
 from odl_ddirli.learning.low_rank import LearnedOperator
 from odl_ddirli.solvers.factors import Factors
+from odl_ddirli.solvers.leap import implicit_step
 from odl_ddirli.solvers.state import State
 
 # A new object is taken for a training image with at most this probability.
@@ -89,18 +90,22 @@ class PairModel:
         return self._unreachable / spare if is_telling else math.inf
 
     @functools.cached_property
+    def _pairs_data(self) -> np.ndarray:
+        own = self._learned.right_vectors
+        if own is self._factors.right:
+            return self._coordinates * (self._factors.values / self._unit)
+        return self._coordinates @ self._apply(own)
+
+    @functools.cached_property
     def nearest(self) -> Pair | None:
         """The pair whose data are nearest, unless the pairs were too many to keep."""
         if not len(self._coordinates):
             return None
-        own = self._learned.right_vectors
-        if own is self._factors.right:
-            data = self._coordinates * (self._factors.values / self._unit)
-        else:
-            data = self._coordinates @ self._apply(own)
-        misfits = ((data - self._data) ** 2).sum(axis=1) + self._unreachable
+        misfits = ((self._pairs_data - self._data) ** 2).sum(axis=1) + self._unreachable
         number = int(misfits.argmin())
-        image = (self._coordinates[number] @ own).astype(self._cells.dtype)
+        image = (self._coordinates[number] @ self._learned.right_vectors).astype(
+            self._cells.dtype
+        )
         return Pair(number, image, float(misfits[number]))
 
     def match(self, variance: float) -> Pair | None:
@@ -116,3 +121,22 @@ class PairModel:
         as_new = self._unexplained / variance + np.log1p(powers / variance).sum()
         as_new += (self._offset**2 / (powers + variance)).sum()
         return self.nearest if as_new - as_pair > -2 * math.log(_FALSE_MATCH) else None
+
+    def combination(self, variance: float, tau: float) -> np.ndarray | None:
+        """Return the fit by the paper's A, if the object lies in the span of the pairs.
+
+        That A fits the data shows it only if a new object could not be fitted as well.
+        So no pair may be that near to the span of the others.
+        """
+        allowed = tau**2 * self._samples * variance
+        rank, count = len(self._data), len(self._coordinates)
+        if self._unreachable > allowed or not 0 < count <= rank < self._samples:
+            return None
+        vectors, values, _ = np.linalg.svd(self._pairs_data, full_matrices=False)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            left_out = 1 / ((vectors / values) ** 2).sum(axis=1)
+        if not left_out.min() + (self._samples - rank) * variance > allowed:
+            return None
+        level = self._unit * math.sqrt(self._samples * variance)
+        origin = np.zeros_like(self._cells)
+        return origin + implicit_step(self._factors, origin, level, self._samples)[1]

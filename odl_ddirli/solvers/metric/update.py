@@ -8,7 +8,7 @@ from odl_ddirli.learning.covariance import Covariance
 from odl_ddirli.solvers.metric.damping import Evidence, MeanDamping, Scales
 from odl_ddirli.solvers.metric.data_term import DataTerm
 from odl_ddirli.solvers.metric.descent import WhiteDescent
-from odl_ddirli.solvers.metric.likeness import local_gain, novelty
+from odl_ddirli.solvers.metric.likeness import excess_smoothness, local_gain, novelty
 from odl_ddirli.solvers.metric.misfits import LearnedMisfits
 from odl_ddirli.solvers.metric.noise_level import NoiseLevel, variance_bound
 from odl_ddirli.solvers.metric.safeguard import Safeguard
@@ -25,7 +25,7 @@ _STALLED = 1e-5
 _STEADY = 0.03
 # Pairs that look wrong are on trial from this step on, since such a run settles late.
 _EARLY_TRIAL = 16
-_SENSITIVITY = "diagonal", "strengths", "counts"
+_SENSITIVITY = "diagonal", "safe_diagonal", "strengths", "counts"
 
 
 class Findings(NamedTuple):
@@ -87,7 +87,7 @@ class MetricUpdate:
             # A callback has changed x.
             latent = self._descent.latent
             self._descent.go_to(latent + (state.x - self._term.image(latent))[0])
-            self._descent.weigh(self._memory["variance"], self._memory["diagonal"])
+            self._descent.weigh(self._memory["variance"], self._memory["safe_diagonal"])
 
     def advance(self, state: State) -> None:
         memory, length = self._memory, 0.0
@@ -104,25 +104,30 @@ class MetricUpdate:
             self._review(state)
 
     def _recognize(self, state: State) -> bool:
-        """End with a training image, if the data single one out and it fits them."""
-        noise, term = self._noise, self._term
-        is_given = noise.given is not None
-        variance = self._pairs.noise_bound() if noise.given is None else noise.given
-        variance = max(variance, noise.least)
-        if (match := self._pairs.match(variance)) is None:
+        """End with a training image or a combination of them, if the data show one."""
+        noise, term, pairs = self._noise, self._term, self._pairs
+        if noise.given is None:
+            variance = max(pairs.noise_bound(), noise.least)
+            match = pairs.match(variance)
+            # Otherwise, what is new in the object could pass for noise.
+            if match and variance > max(variance_bound(state, term.unit), noise.least):
+                return False
+        else:
+            variance = max(noise.given, noise.least)
+            match = pairs.match(variance)
+        found = match.image if match else None
+        if found is None and noise.given is not None:
+            found = pairs.combination(variance, noise.tau)
+        if found is None:
             return False
-        if not is_given and variance > max(
-            variance_bound(state, term.unit), noise.least
-        ):
-            return False
-        image = term.image(match.image)
+        image = term.image(found.astype(state.x.dtype))
         residual = term.residual(image)
         if not noise.fits(state.measure(residual), variance):
             return False
         term.probe()  # An `op` with no adjoint is refused before `x` changes.
         state.move_to(image, residual)
         state.settled = np.ones(1, bool)
-        self._memory.update(match=match.number, variance=variance)
+        self._memory.update({"match": match.number} if match else {}, variance=variance)
         return True
 
     def _leap(self, state: State) -> None:
@@ -160,7 +165,7 @@ class MetricUpdate:
         self._memory.update(zip(_SENSITIVITY, found, strict=True))
 
     def _begin_round(self, state: State, variance: float) -> None:
-        self._descent.weigh(variance, self._memory["diagonal"])
+        self._descent.weigh(variance, self._memory["safe_diagonal"])
         length = min(max(2, state.k), max(4, state.k // 5))
         self._memory.update(
             variance=variance, fall=0.0, reviewed_at=state.k, review_at=state.k + length
@@ -202,11 +207,16 @@ class MetricUpdate:
         self._begin_round(state, variance)
 
     def _adapt(self, state: State) -> None:
+        memory, damping = self._memory, self._damping
+        strengths = memory["diagonal"] * (damping.texture_scale / memory["variance"])
+        excess = excess_smoothness(damping.split(self._descent.white)[1], strengths)
+        memory["novelty"] = max(memory["novelty"], excess)
+
         # Where components explain the object, a gain would only distort them.
         gain = local_gain(state.x[0], self._covariance, state.domain)
-        gain **= self._damping.texture_share
+        gain **= damping.texture_share
         self._descent.set_gain(gain.astype(state.x.dtype))
-        self._memory["is_adapted"] = True
+        memory["is_adapted"] = True
         self._sense(state)
 
     def _try_pairs(
