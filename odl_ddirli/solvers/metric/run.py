@@ -153,10 +153,12 @@ def _ending(result: Result, found: Findings, is_settled: bool) -> str:
             "`niter` steps; more would improve it."
         )
     if result.stop_reason == StopReason.STAGNATION and is_settled and level:
+        # Landweber's run has `niter` steps too.
+        more = ", or raise `niter`" * (found.trust < 0.5)
         return (
             f"The image has settled, but its residual is "
             f"{result.residuals[-1] / level:.3g} times the noise level. Check the "
-            "noise level, `op` and any constraints."
+            f"noise level, `op` and any constraints{more}."
         )
     if result.stop_reason == StopReason.MAX_ITERATIONS and not level:
         return "The image had not settled after `niter` steps; raise `niter`."

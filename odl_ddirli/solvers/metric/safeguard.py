@@ -29,7 +29,7 @@ _CLEAR_LOSS = -1.0
 
 
 class Safeguard:
-    """Runs Landweber's iteration with momentum, once and only if it is asked."""
+    """Runs Landweber's iteration with momentum, but only once it is asked."""
 
     def __init__(
         self,
@@ -55,7 +55,8 @@ class Safeguard:
         a ratio of variances: that without the pairs over that with them.
         """
         memory, term = self.memory, self._term
-        if "image" not in memory:
+        # A resumed run may allow more steps than the saved one did.
+        if memory.get("cut_at", -1) < self._niter:
             self._run(state, variance)
         move = (memory["image"] - memory["start"])[0]
         rival = evidence_without_pairs(
@@ -104,6 +105,7 @@ class Safeguard:
         )
         self.memory.update(
             steps=result.iterations,
+            cut_at=self._niter if result.iterations == self._niter else math.inf,
             image=image,
             residual=term.residual(image),
             response=term.probe(),
