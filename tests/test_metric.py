@@ -96,17 +96,56 @@ def test_a_projection_does_what_the_same_bounds_do():
     assert entries(projected).min() == 0 and error(projected, bounded) < 0.05
 
 
-def test_the_operator_is_never_called_outside_the_bounds():
+def logarithm_of_positive(values):
+    if values.min() <= 0:
+        raise ValueError("not positive")
+    return np.log(values)
+
+
+@pytest.mark.parametrize("is_like", [True, False])
+def test_the_operator_is_never_called_outside_the_bounds(is_like):
     linear, seen = blur(32), []
-    logarithm = Pointwise(
+    inner = Pointwise(
         linear.domain, lambda v: seen.append(v) or np.log(v), np.reciprocal
     )
-    op, images = linear * logarithm, blobs((32,), 21) + 0.05
-    learned, (data, std) = learn(op, images[1:]), with_noise(op(images[0]), 0.01)
+    op, images = linear * inner, blobs((32,), 21) + 0.05
+    truth = images[0] if is_like else 3.1 - 3 * images[0] + 0.1
+    learned, (data, std) = learn(op, images[1:]), with_noise(op(truth), 0.01)
     seen.clear()
     options = {"learned": learned, "noise_std": std, "bounds": (0.04, None)}
-    result = dd.ddirli(op, op.domain.one(), data, 500, **options)
+    result = dd.ddirli(op, op.domain.one(), data, 2000, **options)
     assert result.stop_reason == "discrepancy" and np.min(seen) >= 0.04
+    assert is_like or result.parameters["novelty"] > 1
+
+
+def test_an_operator_may_refuse_a_trial_but_not_the_start():
+    linear, images = blur(32), blobs((32,), 21) + 0.05
+    op = linear * Pointwise(linear.domain, logarithm_of_positive, np.reciprocal)
+    learned, (data, std) = learn(op, images[1:]), with_noise(op(images[0]), 0.01)
+    result = dd.ddirli(op, op.domain.one(), data, 2000, learned=learned, noise_std=std)
+    assert result.stop_reason == "discrepancy"
+    assert error(result.x, op.domain.element(images[0])) < 0.2
+    with pytest.raises(ValueError, match="not positive"):
+        dd.ddirli(op, op.domain.zero(), data, 9, learned=learned)
+
+
+@pytest.mark.parametrize("truth", [UNSEEN[0], 3 * RAMP], ids=["unseen", "another kind"])
+def test_a_derivative_with_only_an_adjoint_is_enough_with_a_step_size(truth):
+    class OnlyAdjoint(odl.Operator):
+        def _call(self, x):
+            raise NotImplementedError
+
+        adjoint = property(lambda self: self.slope)
+
+    class Bent(Pointwise):
+        def derivative(self, point):
+            derivative = OnlyAdjoint(self.domain, self.range, linear=True)
+            derivative.slope = super().derivative(point)
+            return derivative
+
+    op = Bent(odl.rn((16, 16)), np.arcsinh, lambda v: (1 + v**2) ** -0.5)
+    result, size = solve(op, learn(op, IMAGES), truth, omega=0.5)
+    assert result.stop_reason == "discrepancy" and size < 0.1
 
 
 def test_a_list_of_operators_gives_what_their_stack_gives():

@@ -147,7 +147,7 @@ class _Call:
                 level = parameters.get("noise_level")
                 tau = checked_tau(noise, options.tau, options.norm)
                 metric = MetricRun(
-                    _whole(op), learned, state, constraint, niter, level, tau
+                    _whole(op), learned, state, constraint, niter, omega, level, tau
                 )
                 update, terms = metric.update, {}
                 rules = _by_name(metric.rules + asked_for)

@@ -1,5 +1,7 @@
 """The data's half of the objective, in plain sums over samples and entries."""
 
+import contextlib
+
 import numpy as np
 
 from odl_ddirli.core.model import Model
@@ -72,18 +74,27 @@ class DataTerm:
         signs = np.random.default_rng(0).integers(0, 2, self._data.shape) - 0.5
         noise = (2 * self.unit * signs).astype(self._data.dtype)
         response = self._transposed(noise)
-        peak = float(abs(response).max())
-        if "reached" not in self.memory and 0 < peak < np.inf:
-            # F′ of an image of this size is of the size of the data.
-            direction = response / peak / peak
-            image = self.change(direction)
-            claimed = float(direction.astype(float) @ response)
-            factor = self.inner(noise, image) / claimed
-            if 0 < factor < np.inf and abs(factor - 1) > 0.01:
-                self.memory["adjoint_factor"] = factor
-                response *= factor
-            self.memory["reached"] = int(np.count_nonzero(image))
+        if "reached" not in self.memory and 0 < abs(response).max() < np.inf:
+            # A derivative may exist only for the sake of its adjoint.
+            with contextlib.suppress(NotImplementedError):
+                self._send_forward(noise, response)
         return response
+
+    def _send_forward(self, noise: np.ndarray, response: np.ndarray) -> None:
+        # F′ of an image of this size is of the size of the data.
+        peak = float(abs(response).max())
+        direction = response / peak / peak
+        image = self.change(direction)
+        factor = self.inner(noise, image) / float(direction.astype(float) @ response)
+        if 0 < factor < np.inf and abs(factor - 1) > 0.01:
+            self.memory["adjoint_factor"] = factor
+            response *= factor
+        self.memory["reached"] = int(np.count_nonzero(image))
+
+    @property
+    def has_derivative(self) -> bool:
+        """Whether F′ itself has been applied, and not only its adjoint."""
+        return "reached" in self.memory
 
     @property
     def reached(self) -> int:

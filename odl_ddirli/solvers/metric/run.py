@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.discrepancy import level_of_unit_noise
 from odl_ddirli.solvers.learned import LearnedDamping
 from odl_ddirli.solvers.metric.data_term import DataTerm
+from odl_ddirli.solvers.metric.guard import Guarded
 from odl_ddirli.solvers.metric.misfits import LearnedMisfits
 from odl_ddirli.solvers.metric.noise_level import NoiseLevel
 from odl_ddirli.solvers.metric.safeguard import Safeguard
@@ -32,12 +34,12 @@ class Fitted(StoppingRule):
 
     reason = StopReason.DISCREPANCY
 
-    def __init__(self, threshold: float | None) -> None:
-        self.threshold = threshold
+    def __init__(self, threshold: float | None, estimate: Callable[[], float]) -> None:
+        self.threshold, self._estimate = threshold, estimate
 
     def fires(self, state: State) -> bool | np.ndarray:
         if self.threshold is None:
-            return state.settled
+            return bool(state.settled[0]) and state.discrepancy <= self._estimate()
         return (state.settled | (state.k == 0)) & self.fires_at_limit(state)
 
     def fires_at_limit(self, state: State) -> bool | np.ndarray:
@@ -61,6 +63,7 @@ class MetricRun:
         state: State,
         constraint: Constraint,
         niter: int,
+        omega: Any,
         level: float | None,
         tau: float,
     ) -> None:
@@ -68,6 +71,8 @@ class MetricRun:
         assert learned is not None and learned.training is not None
         self._covariance = learned.training.covariance.astype(state.x.dtype)
         model = state.noise.whitened(true_adjoint_model(op))
+        if not model.is_linear:
+            model = Guarded(model, constraint.bounds)
         data_term = DataTerm(model, state.data, constraint)
         self._unit_std = data_term.unit * math.sqrt(state.range.reals_per_entry)
         unit_level = self._unit_std * level_of_unit_noise(
@@ -87,10 +92,10 @@ class MetricRun:
             self._covariance,
             PairModel(learned, factors, state, data_term.unit),
             self._noise,
-            Safeguard(model, constraint, niter, data_term, self._noise),
+            Safeguard(model, constraint, niter, omega, data_term, self._noise),
             self._misfits,
         )
-        fitted = Fitted(None if level is None else tau * level)
+        fitted = Fitted(None if level is None else tau * level, self.update.threshold)
         self.rules = [Divergence(may_climb=True), fitted, Stalled()]
         self._learned = term.settings()["learned"]
 
@@ -116,7 +121,7 @@ class MetricRun:
             "novelty": found.novelty,
             "pairs_trust": found.trust,
         } | result.parameters
-        sentences = [_ending(result, found, bool(state.settled[0]))]
+        sentences = [_ending(result, parameters, found, bool(state.settled[0]))]
         if noise.given is None:
             deviation = parameters["noise_std"]
             sentences.append(f"The data show noise of the deviation {deviation:.3g}.")
@@ -139,8 +144,10 @@ class MetricRun:
         )
 
 
-def _ending(result: Result, found: Findings, is_settled: bool) -> str:
-    level = result.parameters.get("noise_level")
+def _ending(
+    result: Result, parameters: dict[str, Any], found: Findings, is_settled: bool
+) -> str:
+    level = parameters["noise_level"]
     if result.stop_reason == StopReason.DISCREPANCY:
         if found.match is not None:
             return f"The image of pair {found.match} fits the data to within the noise."
@@ -160,6 +167,8 @@ def _ending(result: Result, found: Findings, is_settled: bool) -> str:
             f"{result.residuals[-1] / level:.3g} times the noise level. Check the "
             f"noise level, `op` and any constraints{more}."
         )
-    if result.stop_reason == StopReason.MAX_ITERATIONS and not level:
+    if result.stop_reason == StopReason.MAX_ITERATIONS and (
+        parameters["noise_estimated"] or not level
+    ):
         return "The image had not settled after `niter` steps; raise `niter`."
     return result.message

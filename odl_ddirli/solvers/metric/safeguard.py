@@ -1,6 +1,8 @@
 """How far to trust the pairs: Landweber's image is the rival, and the data judge."""
 
 import math
+import numbers
+from typing import Any
 
 import numpy as np
 
@@ -36,11 +38,12 @@ class Safeguard:
         model: Model,
         constraint: Constraint,
         niter: int,
+        omega: Any,
         term: DataTerm,
         noise: NoiseLevel,
     ) -> None:
         self._model, self._constraint, self._niter = model, constraint, niter
-        self._term, self._noise = term, noise
+        self._omega, self._term, self._noise = omega, term, noise
         self.memory: Memory = {}
 
     def keep_start(self, x: np.ndarray) -> None:
@@ -95,14 +98,16 @@ class Safeguard:
             variance = min(variance, max(variance_bound(state, term.unit), noise.least))
         x = self.memory["start"].copy()
         rival = State(state.domain, state.range, x, state.data, state.custom_norm)
-        update = Descent(self._model, None, Terms([], x), self._constraint, True)
+        # Only the user's own step size does without F′.
+        is_own = not term.has_derivative and isinstance(self._omega, numbers.Real)
+        omega, none = self._omega if is_own else None, Terms([], x)
+        update = Descent(self._model, omega, none, self._constraint, not is_own)
         rules = [Divergence(), Discrepancy(noise.threshold(variance)), Stuck()]
         with stage("Trying without the pairs", self._niter) as advance:
             watching = [observers.progress(advance)]
             (result,) = loop.run(rival, update, rules, self._niter, watching)
-        image = (
-            term.image(result.x) if result.selected_iteration == 0 else result.x[None]
-        )
+        # The start alone has not met the constraint.
+        image = result.x[None] if result.selected_iteration else term.image(result.x)
         self.memory.update(
             steps=result.iterations,
             cut_at=self._niter if result.iterations == self._niter else math.inf,

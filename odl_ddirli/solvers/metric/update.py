@@ -80,6 +80,10 @@ class MetricUpdate:
         verdict = memory.get("novelty", 0.0), memory.get("trust", 1.0)
         return Findings(memory["variance"], *verdict, memory.get("match"))
 
+    def threshold(self) -> float:
+        """Return τδ, for the noise as it is known by now."""
+        return self._noise.threshold(self._memory["variance"])
+
     def evaluate(self, state: State) -> None:
         is_zero = self._term.is_linear and not state.x.any()
         state.move_to(state.x, -state.data if is_zero else self._term.residual(state.x))
