@@ -301,6 +301,21 @@ def test_the_units_of_the_problem_do_not_matter(unit):
     assert scaled == pytest.approx(usual, rel=0.03)
 
 
+@pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.parametrize("flaw", ["blank", "in the wrong order", "too large"])
+def test_wrong_data_in_the_pairs_do_no_harm(flaw, is_weighted):
+    op, _ = tomography("limited")
+    data = op.apply_batch(IMAGES.astype("float32"))
+    data = {"blank": 0 * data, "in the wrong order": data[::-1], "too large": 9 * data}
+    learned = dd.learn_operator(IMAGES, data[flaw], domain=op.domain, range=op.range)
+    std = with_noise(op(UNSEEN[0]), 0.02)[1] * np.linspace(1, 1 + is_weighted / 9, 20)
+    ours, plain = (
+        solve(op, learned, UNSEEN[0], solver=solver, noise_std=std[:, None])[1]
+        for solver in (dd.ddirli, dd.landweber)
+    )
+    assert ours < 1.05 * plain
+
+
 def test_more_pairs_do_not_hurt():
     op, images = tomography("limited")[0], blobs((16, 16), 1500, seed=5)
     ratios = [over_landweber(op, learn(op, images[:n]), UNSEEN) for n in (2, 20, 1500)]

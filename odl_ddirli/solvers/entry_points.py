@@ -16,8 +16,9 @@ from odl_ddirli.core.aliases import (
     StackLike,
 )
 from odl_ddirli.core.stack import Stack
+from odl_ddirli.solvers.arguments import Options, Stop
 from odl_ddirli.solvers.damping import Damping, ReferenceDamping
-from odl_ddirli.solvers.driver import Options, Stop, solve
+from odl_ddirli.solvers.driver import solve
 from odl_ddirli.solvers.learned import CappedLambda, RelativeLambda, learned_damping
 from odl_ddirli.solvers.result import Result
 from odl_ddirli.solvers.state import State

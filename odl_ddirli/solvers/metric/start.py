@@ -74,7 +74,7 @@ class PairModel:
         """Return the directions' factors after an implicit step on A, from the mean."""
         count = len(self._values)
         excess = max(self._unexplained - variance * (self._samples - count), 0)
-        ridge = variance + _CAUTION * excess / count
+        ridge = variance + _CAUTION * excess / max(count, 1)
         return self._rotation @ (
             self._values * self._offset / (self._values**2 + ridge)
         )

@@ -200,6 +200,9 @@ class MetricUpdate:
             self._adapt(state)
         else:
             is_settled = is_steady and fall < (_SETTLED if fits else _STALLED)
+            if is_settled and term.is_quadratic:
+                # The steps have only updated the residual.
+                state.move_to(state.x, term.residual(state.x))
             # Landweber's run needs to know the noise.
             knows_noise = noise.given is not None or (
                 is_steady and variance > (1 - _STEADY) ** 2 * memory["variance"]
