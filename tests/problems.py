@@ -7,7 +7,7 @@ import numpy as np
 import odl
 import scipy.ndimage
 
-from odl_ddirli import LearnedOperator, learn_prior, ray_transform
+from odl_ddirli import LearnedOperator, learn_operator, learn_prior, ray_transform
 
 
 def entries(x):
@@ -89,6 +89,11 @@ class Counted(odl.Operator):
     @property
     def adjoint(self):
         return Counted(self.factor * self.op.adjoint, self.calls, "back")
+
+
+def learn(op, inputs, learner=learn_operator):
+    outputs = [op(u) for u in inputs]
+    return learner(inputs, outputs, domain=op.domain, range=op.range)
 
 
 def as_released(learned):

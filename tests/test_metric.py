@@ -18,6 +18,7 @@ from problems import (
     blur,
     entries,
     error,
+    learn,
     problem,
     scan,
     with_noise,
@@ -30,11 +31,6 @@ FIELDS = blobs((16, 16), 10, seed=3) * (-1) ** np.arange(10)[:, None, None]
 # Objects that fill the field, which the blobs never do.
 RAMP = 0.5 + np.add.outer(np.linspace(0, 0.5, 16), np.cos(np.arange(16) / 3) / 4)
 FRAME = np.pad(np.zeros((12, 12)), 2, constant_values=1)
-
-
-def learn(op, images):
-    data = [op(u) for u in images]
-    return dd.learn_operator(images, data, domain=op.domain, range=op.range)
 
 
 @functools.cache

@@ -7,7 +7,17 @@ import scipy.linalg
 import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import Dense, Pointwise, blobs, blur, count, element, entries, problem
+from problems import (
+    Dense,
+    Pointwise,
+    blobs,
+    blur,
+    count,
+    element,
+    entries,
+    learn,
+    problem,
+)
 
 import odl_ddirli as dd
 from odl_ddirli.core.layout import Layout
@@ -46,11 +56,6 @@ def dense_matrix(op):
     size = real_rows(op.domain.zero()).size
     units = np.eye(size).view(complex if size > count(op.domain) else float)
     return np.array([real_rows(op(element(op.domain, unit))) for unit in units]).T
-
-
-def learn(op, images):
-    data = [op(u) for u in images]
-    return dd.learn_operator(images, data, domain=op.domain, range=op.range)
 
 
 def converge(patch, *problem, is_fixed=False, **options):

@@ -15,6 +15,7 @@ from problems import (
     blur,
     entries,
     error,
+    learn,
     problem,
     scan,
     with_noise,
@@ -28,11 +29,6 @@ OPTIONS = {
     "momentum": {"momentum": True},
     "steepest": {"omega": "steepest"},
 }
-
-
-def learn(op, inputs, learner=dd.learn_operator):
-    outputs = [op(u) for u in inputs]
-    return learner(inputs, outputs, domain=op.domain, range=op.range)
 
 
 def run(solver, op, data, niter, inputs, start=None, **options):

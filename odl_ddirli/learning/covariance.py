@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-import scipy.ndimage
 
 from odl_ddirli.core.layout import Grid
 from odl_ddirli.core.progress import tick
-from odl_ddirli.learning.svd import leading_directions
+from odl_ddirli.core.smoothing import smoothed
+from odl_ddirli.learning.svd import gram_matrix, leading_directions
 
 MAX_COMPONENTS = 128
 #: Pixels over which a variance is averaged.
@@ -27,21 +27,13 @@ def sample_size(count: int, size: int) -> int:
     return min(count, _MAX_IMAGES, max(_ENOUGH_IMAGES, _MAX_ENTRIES // size))
 
 
-def smoothed_in_space(
-    values: np.ndarray, grid: Grid, width: float, mode: str = "reflect"
-) -> np.ndarray:
-    """Blur an array of the grid's shape, but not across channels."""
-    widths = [width * (axis in grid.axes) for axis in range(values.ndim)]
-    return scipy.ndimage.gaussian_filter(values, widths, mode=mode)
-
-
 def mean_power(images: np.ndarray, factor: np.ndarray, grid: Grid) -> np.ndarray:
     """Return the smoothed spectrum of ``factor · image``, on the half grid of rfftn."""
     power = np.zeros(grid.shape)
     for image in images:
         tick()
         power += abs(scipy.fft.fftn(image * factor, norm="ortho")) ** 2
-    power = smoothed_in_space(power, grid, 1.0, "wrap")
+    power = smoothed(power, grid, 1.0, "wrap")
     return power[..., : grid.shape[-1] // 2 + 1] / len(images)
 
 
@@ -63,7 +55,7 @@ class Texture:
         ``evenness`` times the mean variance is added to that of every pixel.
         """
         images = images.reshape(-1, *grid.shape)
-        variance = smoothed_in_space((images**2).mean(axis=0), grid, SMOOTHING)
+        variance = smoothed((images**2).mean(axis=0), grid, SMOOTHING)
         floor = _DEVIATION_FLOOR**2 * variance.max() + _LEAST_DEVIATION**2
         variance += floor + evenness * variance.mean()
         deviation = np.sqrt(variance)
@@ -163,9 +155,7 @@ class Covariance:
     @functools.cached_property
     def white_gram(self) -> np.ndarray:
         """Their inner products. The damping subtracts them, so they need all digits."""
-        directions = self.white_directions
-        pieces = np.array_split(directions, 1 + directions.size // 2**22, axis=1)
-        return np.sum([(p := piece.astype(float)) @ p.T for piece in pieces], axis=0)
+        return gram_matrix(self.white_directions)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Covariance, (self.mean, self.components, self.textures)

@@ -51,6 +51,12 @@ def _decomposed(method: Callable[[np.ndarray], T], chunks: list[np.ndarray]) -> 
     return interruptibly("Decomposing", lambda: method(np.concatenate(chunks)))
 
 
+def gram_matrix(rows: np.ndarray) -> np.ndarray:
+    """Return the rows' inner products in double precision, without a whole copy."""
+    pieces = np.array_split(rows, 1 + rows.size // 2**22, axis=1)
+    return np.sum([(p := piece.astype(float)) @ p.T for piece in pieces], axis=0)
+
+
 def leading_directions(
     rows: np.ndarray, rank: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -61,9 +67,7 @@ def leading_directions(
         basis = np.linalg.qr(rows @ (rows.T @ basis))[0]
     # The sketch has few rows, so its Gram matrix is far cheaper than its SVD.
     sketch = basis.T @ rows
-    pieces = np.array_split(sketch, 1 + sketch.size // 2**22, axis=1)
-    gram = np.sum([(p := piece.astype(float)) @ p.T for piece in pieces], axis=0)
-    squares, rotation = np.linalg.eigh(gram)
+    squares, rotation = np.linalg.eigh(gram_matrix(sketch))
     kept = np.flatnonzero(squares >= 1e-10 * squares[-1])[::-1][:rank]
     values = np.sqrt(squares[kept])
     rotation = rotation[:, kept] / np.where(values > 0, values, 1)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 import scipy.optimize
 import scipy.special
 
 from odl_ddirli.core.layout import Grid, Layout
+from odl_ddirli.core.smoothing import smoothed
 
 # Differences of the first order measure the noise. Those of the second give the same
 # figure only if the signal is in neither.
@@ -147,12 +147,11 @@ def varying_deviations(layout: Layout, row: np.ndarray) -> Growth | None:
 
 
 def _smoothed(values: np.ndarray, grid: Grid) -> np.ndarray:
-    widths = [float(axis in grid.axes) for axis in range(values.ndim)]
     known = np.isfinite(values)
-    total = scipy.ndimage.gaussian_filter(np.where(known, values, 0), widths)
+    total = smoothed(np.where(known, values, 0), grid, 1.0)
     if known.all():
         return total
-    share = scipy.ndimage.gaussian_filter(known.astype(float), widths)
+    share = smoothed(known.astype(float), grid, 1.0)
     return total / np.maximum(share, 1e-9)
 
 

@@ -8,13 +8,6 @@ import scipy.ndimage
 from odl_ddirli.core.layout import Grid
 
 
-def smoothed(rows: np.ndarray, grid: Grid, width: float) -> np.ndarray:
-    """Return images blurred through space, by a Gaussian of so many pixels."""
-    images = rows.reshape(-1, *grid.shape)
-    widths = [width * (axis - 1 in grid.axes) for axis in range(images.ndim)]
-    return scipy.ndimage.gaussian_filter(images, widths).reshape(rows.shape)
-
-
 def resampled(rows: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     """Return images of the same field on another grid."""
     if source.shape == target.shape:

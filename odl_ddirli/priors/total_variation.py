@@ -7,8 +7,8 @@ import numpy as np
 
 from odl_ddirli.core.layout import Grid, Layout
 from odl_ddirli.core.pool import share
+from odl_ddirli.core.smoothing import smoothed
 from odl_ddirli.core.threads import thread_count
-from odl_ddirli.priors.frame import smoothed
 from odl_ddirli.priors.regularizer import LEAST_PULL, Regularizer, Setting, Weights
 from odl_ddirli.solvers.implicit import Round
 

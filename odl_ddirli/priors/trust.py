@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from odl_ddirli.core.layout import Grid
-from odl_ddirli.priors.frame import smoothed
+from odl_ddirli.core.smoothing import smoothed
 from odl_ddirli.priors.prior import Prior
 
 _MEDIUM, _COARSE = 1, 0.25

@@ -201,6 +201,7 @@ def _takes_metric(learned: LearnedDamping, options: Options) -> bool:
     A user's terms are in the units of the paper's step, and a saved run goes on as it
     began.
     """
+    if learned.trained is None or users_terms(options.damping):
+        return False
     saved = saved_settings(options.checkpoint)
-    is_fresh = saved is None or TRAINING in saved
-    return learned.trained is not None and not users_terms(options.damping) and is_fresh
+    return saved is None or TRAINING in saved

@@ -137,7 +137,7 @@ class _KeepsBest(StoppingRule):
             memory["best_x"] = x.copy()
             memory["best_score"] = np.full(len(score), np.inf)
             memory["best_k"] = np.zeros(len(score), int)
-        for row in (score < memory["best_score"]).nonzero()[0].tolist():
+        for row in np.flatnonzero(score < memory["best_score"]):
             memory["best_x"][row] = x[row]
             memory["best_score"][row], memory["best_k"][row] = score[row], k
 

@@ -37,6 +37,11 @@ class DataTerm:
         residual -= self._data
         return residual
 
+    def linearize(self, image: np.ndarray) -> None:
+        """Bring F′ back to ``image``, after F was tried elsewhere."""
+        if not self.is_linear:
+            self._model(image)
+
     def change(self, move: np.ndarray) -> np.ndarray:
         """Return F′ times a move."""
         image = np.empty_like(self._data)

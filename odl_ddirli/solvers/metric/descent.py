@@ -147,7 +147,7 @@ class WhiteDescent:
             # To the vertex of a parabola, within reason. NaN takes the least.
             vertex = length * slope / (length * slope - fall) / 2
             length *= min(vertex, 0.5) if vertex > 0.1 else 0.1
-        term.residual(state.x)  # F is to be linearized here again.
+        term.linearize(state.x)
         return 0, 0
 
 

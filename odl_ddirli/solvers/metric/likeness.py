@@ -3,7 +3,8 @@
 import numpy as np
 
 from odl_ddirli.core.layout import Layout
-from odl_ddirli.learning.covariance import SMOOTHING, Covariance, smoothed_in_space
+from odl_ddirli.core.smoothing import smoothed
+from odl_ddirli.learning.covariance import SMOOTHING, Covariance
 
 # Where the estimate is dark, the object keeps about this fraction of the pairs'
 # variance, since the estimate lacks whatever the data do not show.
@@ -58,7 +59,7 @@ def local_gain(image: np.ndarray, covariance: Covariance, layout: Layout) -> np.
     usual = np.square(covariance.mean, dtype=float) + variance
     for grid in layout.grids:
         top, bottom = (
-            smoothed_in_space(energy[grid.entries].reshape(grid.shape), grid, SMOOTHING)
+            smoothed(energy[grid.entries], grid, SMOOTHING)
             # A complex entry has one gain.
             .reshape(-1, layout.reals_per_entry)
             .sum(axis=1)

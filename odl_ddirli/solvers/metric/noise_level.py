@@ -45,17 +45,16 @@ class NoiseLevel(NamedTuple):
             return max(squared / max(samples - freedom, 1), self.least)
         return max(squared / samples, self.given, self.least)
 
+    def bound(self, state: State, unit: float) -> float:
+        """Bound white noise's variance by the data's differences; it may be inf."""
+        row = state.data[0]
+        if state.noise.scale is not None:
+            row = np.where(state.noise.scale[0] > 0, row, np.nan)
+        deviation = roughness(state.range, row).deviation / unit
+        chance = math.exp(3 * sampling_error(int(state.noise.counts()[0])))
+        return max(chance * deviation**2 / state.range.reals_per_entry, self.least)
+
 
 def noisy_samples(residual: np.ndarray) -> int:
     """A sample that is exactly 0 in the data and in F holds no noise."""
     return max(int(np.count_nonzero(residual)), 1)
-
-
-def variance_bound(state: State, unit: float) -> float:
-    """Bound the variance of white noise by the data's differences; it may be inf."""
-    row = state.data[0]
-    if state.noise.scale is not None:
-        row = np.where(state.noise.scale[0] > 0, row, np.nan)
-    deviation = roughness(state.range, row).deviation / unit
-    chance = math.exp(3 * sampling_error(int(state.noise.counts()[0])))
-    return chance * deviation**2 / state.range.reals_per_entry

@@ -15,11 +15,7 @@ from odl_ddirli.solvers.descent import Descent
 from odl_ddirli.solvers.metric.damping import Evidence
 from odl_ddirli.solvers.metric.data_term import DataTerm
 from odl_ddirli.solvers.metric.generic import evidence_without_pairs
-from odl_ddirli.solvers.metric.noise_level import (
-    NoiseLevel,
-    noisy_samples,
-    variance_bound,
-)
+from odl_ddirli.solvers.metric.noise_level import NoiseLevel, noisy_samples
 from odl_ddirli.solvers.state import Memory, State
 from odl_ddirli.solvers.stopping import Discrepancy, Divergence, Stuck
 
@@ -84,7 +80,7 @@ class Safeguard:
         if term.is_quadratic:
             return False
         middle = term.residual(term.image((state.x + self.memory["image"])[0] / 2))
-        term.residual(state.x)  # F is to be linearized here again.
+        term.linearize(state.x)
         return not state.measure(middle)[0] <= 2 * self._worse_fit(state)
 
     def _worse_fit(self, state: State) -> float:
@@ -95,7 +91,7 @@ class Safeguard:
         noise, term = self._noise, self._term
         if noise.given is None:
             # Wrong pairs tend to overstate the noise.
-            variance = min(variance, max(variance_bound(state, term.unit), noise.least))
+            variance = min(variance, noise.bound(state, term.unit))
         x = self.memory["start"].copy()
         rival = State(state.domain, state.range, x, state.data, state.custom_norm)
         # Only the user's own step size does without F′.
@@ -116,7 +112,7 @@ class Safeguard:
             response=term.probe(),
             variance=variance if noise.given is None else max(noise.given, noise.least),
         )
-        term.residual(state.x)  # F is to be linearized here again.
+        term.linearize(state.x)
 
     def blend(self, state: State, trust: float) -> float:
         """Move ``state`` toward the rival's image, and return the weight of its own."""

@@ -13,7 +13,8 @@ import numpy as np
 import scipy.optimize
 
 from odl_ddirli.core.layout import Grid
-from odl_ddirli.learning.covariance import Texture, mean_power, smoothed_in_space
+from odl_ddirli.core.smoothing import smoothed
+from odl_ddirli.learning.covariance import Texture, mean_power
 
 # The preconditioner takes no frequency for weaker than this fraction of the strongest.
 # A smoothed probe cannot resolve deeper gaps, and the iterate would run into them.
@@ -73,7 +74,7 @@ class Sensitivity(NamedTuple):
 
 def _on_grid(response: np.ndarray, texture: Texture, grid: Grid) -> Sensitivity:
     scaled = response.astype(float) * texture.deviation
-    local = smoothed_in_space(scaled**2, grid, 2.0)
+    local = smoothed(scaled**2, grid, 2.0)
     spectrum = mean_power(scaled[None], _window(grid), grid)
     total = np.average(spectrum, weights=texture.multiplicity)
     if not total > 0:

@@ -10,7 +10,7 @@ from odl_ddirli.solvers.metric.data_term import DataTerm
 from odl_ddirli.solvers.metric.descent import WhiteDescent
 from odl_ddirli.solvers.metric.likeness import excess_smoothness, local_gain, novelty
 from odl_ddirli.solvers.metric.misfits import LearnedMisfits
-from odl_ddirli.solvers.metric.noise_level import NoiseLevel, variance_bound
+from odl_ddirli.solvers.metric.noise_level import NoiseLevel
 from odl_ddirli.solvers.metric.safeguard import Safeguard
 from odl_ddirli.solvers.metric.sensitivity import Sensitivity
 from odl_ddirli.solvers.metric.start import PairModel
@@ -110,15 +110,12 @@ class MetricUpdate:
     def _recognize(self, state: State) -> bool:
         """End with a training image or a combination of them, if the data show one."""
         noise, term, pairs = self._noise, self._term, self._pairs
-        if noise.given is None:
-            variance = max(pairs.noise_bound(), noise.least)
-            match = pairs.match(variance)
-            # Otherwise, what is new in the object could pass for noise.
-            if match and variance > max(variance_bound(state, term.unit), noise.least):
-                return False
-        else:
-            variance = max(noise.given, noise.least)
-            match = pairs.match(variance)
+        variance = pairs.noise_bound() if noise.given is None else noise.given
+        variance = max(variance, noise.least)
+        match = pairs.match(variance)
+        # Above that bound, what is new in the object could be passing for noise.
+        if match and noise.given is None and variance > noise.bound(state, term.unit):
+            return False
         found = match.image if match else None
         if found is None and noise.given is not None:
             found = pairs.combination(variance, noise.tau)
