@@ -23,8 +23,8 @@ from _shared import (
 )
 
 import odl_ddirli as dd
-from odl_ddirli.core.threads import limit_threads, thread_count
-from odl_ddirli.tomo import simd
+from odl_ddirli.core.running.threads import limit_threads, thread_count
+from odl_ddirli.projectors.kernels import simd
 
 SVMBIR_PATIENCE = 300  # Seconds that its set-up may be expected to take.
 # Vector instructions for a vector of pixels in one view, in the AVX-512 assembly of

@@ -22,7 +22,7 @@ from _shared import (
 )
 
 import odl_ddirli as dd
-from odl_ddirli.core.threads import thread_count
+from odl_ddirli.core.running.threads import thread_count
 
 # The data set's field in metres, and the attenuation per metre that it calls 1.
 HALF_WIDTH, ATTENUATION = 0.13, 81.35858

@@ -26,7 +26,7 @@ from _shared import (
 )
 
 import odl_ddirli as dd
-from odl_ddirli.core.threads import limit_threads
+from odl_ddirli.core.running.threads import limit_threads
 
 
 def stack(page: Page, quick: bool, seed: int) -> None:

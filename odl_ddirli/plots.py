@@ -13,9 +13,9 @@ import odl
 import scipy.ndimage
 
 from odl_ddirli.core.aliases import ElementLike, PathLike
-from odl_ddirli.core.atomic import atomic_path
 from odl_ddirli.core.compat import LinearSpaceElement, to_numpy
 from odl_ddirli.core.extras import import_extra
+from odl_ddirli.core.files.atomic import atomic_path
 from odl_ddirli.core.layout import leaves
 from odl_ddirli.solvers.result import Result
 

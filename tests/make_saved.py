@@ -6,7 +6,7 @@ import released_journals
 import test_saved_versions as saved
 
 import odl_ddirli as dd
-from odl_ddirli.core.archive import VERSION
+from odl_ddirli.core.files.archive import VERSION
 
 if __name__ == "__main__":
     folder = saved.SAVED / f"version_{VERSION}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from odl_ddirli.core.compat import host_array
 from odl_ddirli.core.layout import Layout, is_element
-from odl_ddirli.core.progress import Advance
+from odl_ddirli.core.running.progress import Advance
 
 CHUNK_BYTES = 32 * 2**20
 

@@ -8,16 +8,16 @@ from typing import Any
 import odl
 
 from odl_ddirli.core.aliases import Space
-from odl_ddirli.core.archive import Arrays, damaged, read_archive, write_archive
+from odl_ddirli.core.files.archive import Arrays, damaged, read_archive, write_archive
+from odl_ddirli.core.files.space_codec import decode_space, encode_space
 from odl_ddirli.core.layout import Layout
-from odl_ddirli.core.space_codec import decode_space, encode_space
-from odl_ddirli.learning.correction import Correction
 from odl_ddirli.learning.covariance import Covariance, Texture
 from odl_ddirli.learning.kernel import KernelOperator
 from odl_ddirli.learning.low_rank import LearnedOperator, TrainingImages
 from odl_ddirli.priors.gaussian import ImageGaussian
 from odl_ddirli.priors.patches import PatchMixture
 from odl_ddirli.priors.prior import Prior
+from odl_ddirli.scans.correction.correction import Correction
 from odl_ddirli.solvers.result import HISTORIES, Result, StopReason
 
 # The array attributes of each operator, in the order of its constructor.

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from odl_ddirli.core.layout import Grid
-from odl_ddirli.core.progress import tick
+from odl_ddirli.core.running.progress import tick
 from odl_ddirli.core.smoothing import smoothed
 from odl_ddirli.learning.svd import gram_matrix, leading_directions
 

@@ -8,7 +8,7 @@ import odl
 from odl_ddirli.core.aliases import ElementLike, Space, StackLike
 from odl_ddirli.core.checks import non_negative, positive
 from odl_ddirli.core.layout import Layout
-from odl_ddirli.core.progress import Advance, showing, stage
+from odl_ddirli.core.running.progress import Advance, showing, stage
 from odl_ddirli.core.stack import Stack, training_pairs
 from odl_ddirli.learning.waiting import interruptibly
 

@@ -12,7 +12,7 @@ from odl_ddirli.core.aliases import Space, StackLike
 from odl_ddirli.core.checks import non_negative, whole_number
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.model import BatchOperator
-from odl_ddirli.core.progress import showing, stage
+from odl_ddirli.core.running.progress import showing, stage
 from odl_ddirli.core.stack import Stack, training_pairs
 from odl_ddirli.learning.covariance import Covariance, sample_size, shrunk_covariance
 from odl_ddirli.learning.svd import row_space, thin_svd

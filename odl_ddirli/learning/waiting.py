@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from typing import TypeVar
 
-from odl_ddirli.core.progress import stage
+from odl_ddirli.core.running.progress import stage
 
 T = TypeVar("T")
 

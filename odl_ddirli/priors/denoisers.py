@@ -10,7 +10,7 @@ import numpy as np
 from odl_ddirli.core.aliases import ElementLike
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.priors.regularizer import LEAST_PULL, Regularizer, Setting, Weights
-from odl_ddirli.solvers.implicit import Round
+from odl_ddirli.solvers.updates.implicit import Round
 
 Denoise = Callable[[np.ndarray, float], ElementLike]
 

@@ -9,7 +9,7 @@ from odl_ddirli.priors.frame import Frame, resampled
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.priors.regularizer import LEAST_PULL, Regularizer, Setting, Weights
 from odl_ddirli.priors.total_variation import Variation, weight_for
-from odl_ddirli.solvers.implicit import Quadratic, Round
+from odl_ddirli.solvers.updates.implicit import Quadratic, Round
 
 # With less, conjugate gradients would not reach what the data do not see.
 _LEAST_GAUSSIAN = 3e-4

@@ -6,7 +6,7 @@ steps of expectation maximization are one matrix product each.
 
 import numpy as np
 
-from odl_ddirli.core.progress import tick
+from odl_ddirli.core.running.progress import tick
 
 _ROUNDS, _SAMPLES_PER_ROUND = 30, 12_000
 # Components this narrow are told apart; narrower ones would only split hairs.

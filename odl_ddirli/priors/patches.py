@@ -10,9 +10,9 @@ import scipy.ndimage
 import scipy.sparse
 
 from odl_ddirli.core.layout import Grid
-from odl_ddirli.core.pool import share
-from odl_ddirli.core.progress import tick
-from odl_ddirli.core.threads import thread_count
+from odl_ddirli.core.running.pool import run_on_threads
+from odl_ddirli.core.running.progress import tick
+from odl_ddirli.core.running.threads import thread_count
 from odl_ddirli.priors.mixture import (
     RESOLUTION,
     cluster,
@@ -92,7 +92,7 @@ class Denoiser:
                 block = slice(start, start + _TASK)
                 patches[block] = self._patch_noise(patches[block], places[block])
 
-        share(work, min(thread_count(), 1 + len(patches) // _TASK))
+        run_on_threads(work, min(thread_count(), 1 + len(patches) // _TASK))
         patches *= _window(layout)
         total = np.zeros((len(rows), *layout.shape), np.float32)
         for tiling, noise in zip(tilings, np.split(patches, ends[:-1]), strict=True):

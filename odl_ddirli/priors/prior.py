@@ -10,7 +10,7 @@ import numpy as np
 from odl_ddirli.core.aliases import Element, Space, StackLike
 from odl_ddirli.core.checks import whole_number
 from odl_ddirli.core.layout import Grid, Layout
-from odl_ddirli.core.progress import showing, stage
+from odl_ddirli.core.running.progress import showing, stage
 from odl_ddirli.core.stack import Stack
 from odl_ddirli.learning.covariance import sample_size
 from odl_ddirli.priors.gaussian import ImageGaussian, fit_gaussian

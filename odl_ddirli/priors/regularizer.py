@@ -8,7 +8,7 @@ import numpy as np
 
 from odl_ddirli.core.checks import non_negative, positive
 from odl_ddirli.core.layout import thinned
-from odl_ddirli.solvers.implicit import Pace, Quadratic, Round
+from odl_ddirli.solvers.updates.implicit import Pace, Quadratic, Round
 
 # With a weaker pull, a few steps of conjugate gradients would fall too far short.
 LEAST_PULL = 0.1

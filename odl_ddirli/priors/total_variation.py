@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from odl_ddirli.core.layout import Grid, Layout
-from odl_ddirli.core.pool import share
+from odl_ddirli.core.running.pool import run_on_threads
+from odl_ddirli.core.running.threads import thread_count
 from odl_ddirli.core.smoothing import smoothed
-from odl_ddirli.core.threads import thread_count
 from odl_ddirli.priors.regularizer import LEAST_PULL, Regularizer, Setting, Weights
-from odl_ddirli.solvers.implicit import Round
+from odl_ddirli.solvers.updates.implicit import Round
 
 # The weight for denoising. Where the data show less, less of their noise reaches the
 # image, and the weight falls with the square root of the share that they show.
@@ -115,5 +115,5 @@ class TotalVariation(Regularizer):
                 pieces = [part.denoise(rows, weight) for part in parts]
                 halves[side] = np.concatenate(pieces, axis=1)
 
-        share(work, min(thread_count(), 1 + (rows.size > _THREADED)))
+        run_on_threads(work, min(thread_count(), 1 + (rows.size > _THREADED)))
         return (halves[0] + halves[1]) / 2

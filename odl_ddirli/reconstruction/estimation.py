@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from odl_ddirli.core.progress import stage
+from odl_ddirli.core.running.progress import stage
 from odl_ddirli.noise.estimate import WORTH, is_noiseless, roughness, varying_deviations
 from odl_ddirli.noise.model import Noise, white_noise
 from odl_ddirli.reconstruction.problem import Problem

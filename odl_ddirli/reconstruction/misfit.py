@@ -8,7 +8,7 @@ import numpy as np
 from odl_ddirli.noise.estimate import roughness
 from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.problem import Problem
-from odl_ddirli.solvers.discrepancy import default_tau
+from odl_ddirli.solvers.loop.discrepancy import default_tau
 
 _FIT_MARGIN = 0.1
 # A residual is a misfit if it is so many times the noise, and its excess is such a

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from odl_ddirli.core.compat import Functional
-from odl_ddirli.core.threads import serial_blas
+from odl_ddirli.core.running.threads import serial_blas
 from odl_ddirli.priors.denoisers import Functional as FunctionalPrior
 from odl_ddirli.priors.denoisers import UsersDenoiser
 from odl_ddirli.priors.learned import Learned
@@ -21,7 +21,7 @@ from odl_ddirli.reconstruction.revision import revise
 from odl_ddirli.reconstruction.run import Fit, fit, plain_fit
 from odl_ddirli.reconstruction.start import groups_of_equal_effort
 from odl_ddirli.reconstruction.units import Units, frame_of, units_for
-from odl_ddirli.solvers.loop import Observer
+from odl_ddirli.solvers.loop.iteration import Observer
 from odl_ddirli.solvers.result import Result
 
 

@@ -22,20 +22,21 @@ from odl_ddirli.core.model import (
     adjoint_factor,
     true_adjoint_model,
 )
-from odl_ddirli.core.progress import stage
-from odl_ddirli.core.threads import serial_blas
+from odl_ddirli.core.running.progress import stage
+from odl_ddirli.core.running.threads import serial_blas
 from odl_ddirli.learning.kernel import KernelOperator
 from odl_ddirli.noise.model import Noise, given_deviations, white_noise
 from odl_ddirli.priors.denoisers import Denoise
 from odl_ddirli.priors.frame import resampled
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.priors.regularizer import Weights
-from odl_ddirli.solvers.constraint import Constraint
-from odl_ddirli.solvers.implicit import DataTerm
+from odl_ddirli.projectors.acceleration import precompute
+from odl_ddirli.scans.screening import Scan
 from odl_ddirli.solvers.learned import learned_damping
-from odl_ddirli.solvers.preconditioner import Filter
-from odl_ddirli.solvers.state import State
-from odl_ddirli.tomo import Scan, precompute
+from odl_ddirli.solvers.loop.constraint import Constraint
+from odl_ddirli.solvers.loop.state import State
+from odl_ddirli.solvers.updates.implicit import DataTerm
+from odl_ddirli.solvers.updates.preconditioner import Filter
 
 AnyPrior: TypeAlias = Prior | Denoise | Functional
 

@@ -15,8 +15,9 @@ from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.run import Fit
 from odl_ddirli.reconstruction.screening import Screened
 from odl_ddirli.reconstruction.units import Units
+from odl_ddirli.scans.diagnosis import Finding, diagnose
+from odl_ddirli.scans.screening import Flaw
 from odl_ddirli.solvers.result import Result, StopReason
-from odl_ddirli.tomo import Finding, Flaw, diagnose
 
 _NAMED = 4  # Indices that a message lists.
 

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from odl_ddirli.core.progress import stage
+from odl_ddirli.core.running.progress import stage
 from odl_ddirli.priors.regularizer import Regularizer, Weights
 from odl_ddirli.priors.total_variation import TotalVariation, weight_for
 from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.start import first_guess, setting_for
-from odl_ddirli.solvers import loop, observers
-from odl_ddirli.solvers.implicit import Implicit
+from odl_ddirli.solvers.loop import iteration, observers
+from odl_ddirli.solvers.loop.state import State
+from odl_ddirli.solvers.loop.stopping import Divergence, Requested
 from odl_ddirli.solvers.result import Result, StopReason
-from odl_ddirli.solvers.state import State
-from odl_ddirli.solvers.stopping import Divergence, Requested
+from odl_ddirli.solvers.updates.implicit import Implicit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ def fit(
     problem: Problem,
     measured: Measurement,
     regularizer: Regularizer,
-    watching: Sequence[loop.Observer] = (),
+    watching: Sequence[iteration.Observer] = (),
     name: str = "Reconstructing",
 ) -> list[Fit]:
     """Run on a batch whose rows are all complete, or all incomplete."""
@@ -52,7 +52,7 @@ def fit(
     with stage(name, len(rounds)) as advance:
         watching = [*watching, observers.log, observers.progress(advance)]
         rules = [Divergence(may_climb=True), Requested()]
-        results = loop.run(state, update, rules, len(rounds), watching)
+        results = iteration.run(state, update, rules, len(rounds), watching)
     x = np.stack([result.x for result in results])
     problem.constraint.apply(x)
     residuals = problem.apply(x) - data

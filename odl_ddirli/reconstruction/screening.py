@@ -8,7 +8,7 @@ import numpy as np
 from odl_ddirli.noise.model import Noise
 from odl_ddirli.noise.outliers import ISOLATION, chance_limit, isolated, scores, spikes
 from odl_ddirli.reconstruction.problem import Problem
-from odl_ddirli.tomo import Flaw
+from odl_ddirli.scans.screening import Flaw
 
 # Bad samples are worth another run if they add this share to the residual's energy, and
 # good ones if they are this share of the data.

@@ -5,19 +5,19 @@ import dataclasses
 import numpy as np
 
 from odl_ddirli.core.layout import thinned
-from odl_ddirli.core.progress import stage
+from odl_ddirli.core.running.progress import stage
 from odl_ddirli.noise.model import Noise
 from odl_ddirli.priors.regularizer import Regularizer, Setting
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.solvers.damping import Terms
-from odl_ddirli.solvers.descent import Descent
-from odl_ddirli.solvers.discrepancy import default_tau
 from odl_ddirli.solvers.leap import ddirli_start
-from odl_ddirli.solvers.loop import run
-from odl_ddirli.solvers.observers import progress
-from odl_ddirli.solvers.preconditioner import Filter
-from odl_ddirli.solvers.state import State, ratio
-from odl_ddirli.solvers.stopping import Discrepancy, Divergence
+from odl_ddirli.solvers.loop.discrepancy import default_tau
+from odl_ddirli.solvers.loop.iteration import run
+from odl_ddirli.solvers.loop.observers import progress
+from odl_ddirli.solvers.loop.state import State, ratio
+from odl_ddirli.solvers.loop.stopping import Discrepancy, Divergence
+from odl_ddirli.solvers.updates.descent import Descent
+from odl_ddirli.solvers.updates.preconditioner import Filter
 
 _FIT_STEPS = 200
 # An operator that keeps less than this share of a constant does not see it.

@@ -15,7 +15,7 @@ from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.run import Fit, plain_fit
 from odl_ddirli.reconstruction.screening import Screened
-from odl_ddirli.tomo import Flaw, Scan
+from odl_ddirli.scans.screening import Flaw, Scan
 
 # Offsets broader than so many cells are left to the object; they make no sharp ring.
 _WIDTH = 8.0

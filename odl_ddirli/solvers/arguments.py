@@ -11,16 +11,13 @@ from odl_ddirli.core.aliases import Bounds, ElementLike, Norm, PathLike
 from odl_ddirli.core.layout import Layout, is_element
 from odl_ddirli.core.model import Model, model_of
 from odl_ddirli.noise.model import Noise
-from odl_ddirli.solvers import loop
-from odl_ddirli.solvers.conjugate import ConjugateGradients
-from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Damping, Terms
-from odl_ddirli.solvers.descent import Descent, Sweep
 from odl_ddirli.solvers.leap import Goal
 from odl_ddirli.solvers.learned import LearnedDamping
-from odl_ddirli.solvers.result import StopReason
-from odl_ddirli.solvers.state import Resumable, State
-from odl_ddirli.solvers.stopping import (
+from odl_ddirli.solvers.loop import iteration
+from odl_ddirli.solvers.loop.constraint import Constraint
+from odl_ddirli.solvers.loop.state import Resumable, State
+from odl_ddirli.solvers.loop.stopping import (
     NCP,
     Discrepancy,
     Divergence,
@@ -29,6 +26,9 @@ from odl_ddirli.solvers.stopping import (
     StoppingRule,
     Stuck,
 )
+from odl_ddirli.solvers.result import StopReason
+from odl_ddirli.solvers.updates.conjugate import ConjugateGradients
+from odl_ddirli.solvers.updates.descent import Descent, Sweep
 
 _RULES_BY_NAME = {"stagnation": Stagnation, "ncp": NCP, "hanke_raus": HankeRaus}
 
@@ -90,7 +90,7 @@ def plain_update(
     terms: Terms,
     constraint: Constraint,
     state: State,
-) -> loop.Update:
+) -> iteration.Update:
     if options.momentum not in (True, False):
         raise TypeError(f"`momentum` must be True or False, got {options.momentum!r}")
     if options.momentum and (is_sweep or isinstance(omega, str)):

@@ -10,14 +10,14 @@ import numpy as np
 import odl
 
 from odl_ddirli.core.aliases import PathLike
-from odl_ddirli.core.archive import Arrays, read_archive, write_archive
 from odl_ddirli.core.checks import whole_number
-from odl_ddirli.core.fingerprint import digest, same_sketch, sketch
+from odl_ddirli.core.files.archive import Arrays, read_archive, write_archive
+from odl_ddirli.core.files.fingerprint import digest, same_sketch, sketch
 from odl_ddirli.core.layout import Layout, is_element
 from odl_ddirli.core.model import model_of
 from odl_ddirli.solvers import version_1
-from odl_ddirli.solvers.loop import History
-from odl_ddirli.solvers.state import Memory, State
+from odl_ddirli.solvers.loop.iteration import History
+from odl_ddirli.solvers.loop.state import Memory, State
 
 _FIELDS = (
     "x",

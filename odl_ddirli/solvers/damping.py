@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from odl_ddirli.core.checks import non_negative
-from odl_ddirli.solvers.state import Resumable, State, add_scaled
+from odl_ddirli.solvers.loop.state import Resumable, State, add_scaled
 
 
 class Damping(Resumable):

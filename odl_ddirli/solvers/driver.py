@@ -14,9 +14,8 @@ from odl_ddirli.core.aliases import Element, ElementLike, Hook, PathLike
 from odl_ddirli.core.checks import optional_function, whole_number
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.model import Model, model_of
-from odl_ddirli.core.progress import logger, showing, stage
-from odl_ddirli.core.threads import serial_blas
-from odl_ddirli.solvers import loop, observers
+from odl_ddirli.core.running.progress import logger, showing, stage
+from odl_ddirli.core.running.threads import serial_blas
 from odl_ddirli.solvers.arguments import (
     Options,
     block_models,
@@ -29,19 +28,20 @@ from odl_ddirli.solvers.arguments import (
     users_terms,
 )
 from odl_ddirli.solvers.checkpoint import Checkpoint, saved_settings
-from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Damping, Terms
-from odl_ddirli.solvers.discrepancy import (
+from odl_ddirli.solvers.leap import Leaping
+from odl_ddirli.solvers.learned import LearnedDamping
+from odl_ddirli.solvers.loop import iteration, observers
+from odl_ddirli.solvers.loop.constraint import Constraint
+from odl_ddirli.solvers.loop.discrepancy import (
     checked_tau,
     data_and_noise,
     discrepancy_parameters,
 )
-from odl_ddirli.solvers.leap import Leaping
-from odl_ddirli.solvers.learned import LearnedDamping
+from odl_ddirli.solvers.loop.state import Memory, State
+from odl_ddirli.solvers.loop.stopping import Requested
 from odl_ddirli.solvers.metric.run import TRAINING, MetricRun
 from odl_ddirli.solvers.result import Result, SolverWarning, StopReason
-from odl_ddirli.solvers.state import Memory, State
-from odl_ddirli.solvers.stopping import Requested
 
 _ABOVE_NOISE = (
     "All `niter` steps were taken, and the residual is {:.3g} times the noise level. "
@@ -147,13 +147,13 @@ class _Call:
 
     def run(self, callback: Hook | None) -> Result:
         state, update, x, niter = self._state, self._update, self._x, self._niter
-        history = loop.begin(state, update)
+        history = iteration.begin(state, update)
         if not np.isfinite(state.residual_norm[0]):
             raise ValueError(
                 "`op` gives NaN or infinity at the start; choose an `x` where it is "
                 "defined"
             )
-        evaluate = functools.partial(loop.evaluate, update)
+        evaluate = functools.partial(iteration.evaluate, update)
         watching = [observers.in_place(x, callback, evaluate), history, observers.log]
         if self._options.checkpoint is not None:
             checkpoint = self._checkpoint(self._options.checkpoint, history)
@@ -164,7 +164,7 @@ class _Call:
             stage("Iterating", niter, done=state.k) as advance,
         ):
             watching.append(observers.progress(advance))
-            (result,) = loop.iterate(
+            (result,) = iteration.iterate(
                 state, update, self._rules, niter, history, watching
             )
         observers.publish(state.domain, result.x, x)
@@ -176,7 +176,7 @@ class _Call:
             result = dataclasses.replace(result, message=message)
         return self._metric.report(result, state) if self._metric else result
 
-    def _checkpoint(self, path: PathLike, history: loop.History) -> Checkpoint:
+    def _checkpoint(self, path: PathLike, history: iteration.History) -> Checkpoint:
         update, parts = self._update, self._parts
         settings = {"op": _whole(self._op)} | self._settings
         settings |= self._metric.settings(self._state) if self._metric else {}

@@ -20,8 +20,8 @@ from odl_ddirli.solvers.arguments import Options, Stop
 from odl_ddirli.solvers.damping import Damping, ReferenceDamping
 from odl_ddirli.solvers.driver import solve
 from odl_ddirli.solvers.learned import CappedLambda, RelativeLambda, learned_damping
+from odl_ddirli.solvers.loop.state import State
 from odl_ddirli.solvers.result import Result
-from odl_ddirli.solvers.state import State
 
 Omega = float | Literal["steepest", "cg"] | Sequence[float | None] | None
 

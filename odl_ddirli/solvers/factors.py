@@ -9,7 +9,7 @@ import scipy.linalg
 
 from odl_ddirli.learning.low_rank import LearnedOperator
 from odl_ddirli.learning.svd import row_space
-from odl_ddirli.solvers.state import State
+from odl_ddirli.solvers.loop.state import State
 
 # Numbers of an operator that are held in double precision at once.
 _CHUNK = 2**22

@@ -13,15 +13,15 @@ import odl
 
 from odl_ddirli.core.model import Model
 from odl_ddirli.noise.model import Noise
-from odl_ddirli.solvers import loop
-from odl_ddirli.solvers.constraint import Constraint
 from odl_ddirli.solvers.damping import Terms
-from odl_ddirli.solvers.descent import Descent
-from odl_ddirli.solvers.discrepancy import default_tau
 from odl_ddirli.solvers.factors import Factors
 from odl_ddirli.solvers.learned import LearnedDamping, learned_damping
-from odl_ddirli.solvers.state import Memory, State
-from odl_ddirli.solvers.stopping import Discrepancy, Divergence
+from odl_ddirli.solvers.loop import iteration
+from odl_ddirli.solvers.loop.constraint import Constraint
+from odl_ddirli.solvers.loop.discrepancy import default_tau
+from odl_ddirli.solvers.loop.state import Memory, State
+from odl_ddirli.solvers.loop.stopping import Discrepancy, Divergence
+from odl_ddirli.solvers.updates.descent import Descent
 
 # The lengths λ‖A‖² among which a leap chooses.
 _LENGTHS = np.logspace(-2, 14, 321)
@@ -39,7 +39,7 @@ class Leaping:
 
     def __init__(
         self,
-        update: loop.Update,
+        update: iteration.Update,
         models: Sequence[Model],
         term: LearnedDamping,
         constraint: Constraint,
@@ -72,7 +72,7 @@ class Leaping:
         if not lengths.any():
             return lengths
         self._constraint.apply(state.x)
-        loop.evaluate(self._update, state)
+        iteration.evaluate(self._update, state)
         is_kept = (lengths > 0) & (state.residual_norm < before)
         if self._is_linear:
             # There is no wrong solution to escape from. And for an image outside the
@@ -82,7 +82,7 @@ class Leaping:
             state.notes["learned_residuals"] = self._term.misfit(state, start)
         if not is_kept.all():
             state.x[~is_kept] = start[~is_kept]
-            loop.evaluate(self._update, state)
+            iteration.evaluate(self._update, state)
         return lengths * is_kept
 
     def _propose(self, state: State) -> np.ndarray:
@@ -145,8 +145,8 @@ def ddirli_start(
     descent = Descent(noise.whitened(model), None, Terms([term], x), constraint)
     level = noise.level()
     goal = Goal(level, level * [default_tau(count) for count in noise.counts()])
-    history = loop.begin(state, descent)
+    history = iteration.begin(state, descent)
     Leaping(descent, [model], term, constraint, goal).leap(state)
     rules = [Divergence(may_climb=True).fresh(), Discrepancy(goal.threshold)]
-    results = loop.iterate(state, descent, rules, niter, history, [])
+    results = iteration.iterate(state, descent, rules, niter, history, [])
     return np.stack([result.x for result in results])

@@ -13,7 +13,7 @@ from odl_ddirli.core.model import model_of, power_start, squared_norm
 from odl_ddirli.learning.low_rank import LearnedOperator
 from odl_ddirli.solvers.damping import Damping, as_function
 from odl_ddirli.solvers.factors import Factors, factorize, low_rank_parts
-from odl_ddirli.solvers.state import State, add_scaled, apply_norm, ratio
+from odl_ddirli.solvers.loop.state import State, add_scaled, apply_norm, ratio
 
 # The fraction of the damping term's move that must be left after the whole step.
 _STANDSTILL = 0.5

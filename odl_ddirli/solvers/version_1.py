@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from odl_ddirli.core.archive import Arrays
-from odl_ddirli.core.fingerprint import digest
+from odl_ddirli.core.files.archive import Arrays
+from odl_ddirli.core.files.fingerprint import digest
 from odl_ddirli.core.model import model_of, power_start
 
 

@@ -11,8 +11,8 @@ from typing import IO, Any, cast
 
 import numpy as np
 
-from odl_ddirli.core.archive import read_npy_header
 from odl_ddirli.core.extras import import_extra
+from odl_ddirli.core.files.archive import read_npy_header
 from odl_ddirli.io.images.stored import NOT_NUMERIC, Stored
 
 _IDX_DTYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}

@@ -10,7 +10,7 @@ import numpy as np
 
 from odl_ddirli.core.aliases import PathLike, Space
 from odl_ddirli.core.checks import whole_number
-from odl_ddirli.core.progress import showing
+from odl_ddirli.core.running.progress import showing
 from odl_ddirli.io.images.conversion import Conversion, Unit
 from odl_ddirli.io.images.search import find
 from odl_ddirli.io.images.stacking import as_stack, read_stack

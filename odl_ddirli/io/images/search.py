@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from odl_ddirli.core.progress import stage
+from odl_ddirli.core.running.progress import stage
 from odl_ddirli.io.images import formats
 from odl_ddirli.io.images.dicom import Slices
 from odl_ddirli.io.images.series import arrange

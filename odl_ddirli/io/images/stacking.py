@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from odl_ddirli.core.progress import stage
+from odl_ddirli.core.running.progress import stage
 from odl_ddirli.io.images.conversion import Conversion
 from odl_ddirli.io.images.stored import Files, Stored, check_alike, check_size, naming
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from odl_ddirli.learning.covariance import Covariance
+from odl_ddirli.solvers.loop.state import Memory
 from odl_ddirli.solvers.metric.sensitivity import Sensitivity
-from odl_ddirli.solvers.state import Memory
 
 # A scale changes by no more than this factor at once, as the image must follow it.
 _STRIDE = 10.0

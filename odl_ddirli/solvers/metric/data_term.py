@@ -5,8 +5,8 @@ import contextlib
 import numpy as np
 
 from odl_ddirli.core.model import Model
-from odl_ddirli.solvers.constraint import Constraint
-from odl_ddirli.solvers.state import Memory
+from odl_ddirli.solvers.loop.constraint import Constraint
+from odl_ddirli.solvers.loop.state import Memory
 
 
 class DataTerm:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from odl_ddirli.learning.covariance import Covariance
+from odl_ddirli.solvers.loop.state import Memory, State
 from odl_ddirli.solvers.metric.damping import MeanDamping
 from odl_ddirli.solvers.metric.data_term import DataTerm
-from odl_ddirli.solvers.state import Memory, State
 
 _ARMIJO, _ATTEMPTS = 1e-4, 12
 # An updated residual keeps the rounding of its larger past. It is computed anew once

@@ -3,7 +3,7 @@
 import numpy as np
 
 from odl_ddirli.solvers.learned import LearnedDamping
-from odl_ddirli.solvers.state import Memory, State
+from odl_ddirli.solvers.loop.state import Memory, State
 
 # Iterates that wait for A. Reading A at every step would empty the processor's cache.
 _BATCH, _BATCH_ENTRIES = 32, 2**22

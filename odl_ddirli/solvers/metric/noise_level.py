@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from odl_ddirli.noise.estimate import roughness, sampling_error
+from odl_ddirli.solvers.loop.state import State
 from odl_ddirli.solvers.metric.data_term import DataTerm
-from odl_ddirli.solvers.state import State
 
 
 class NoiseLevel(NamedTuple):

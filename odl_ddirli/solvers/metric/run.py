@@ -9,9 +9,11 @@ import numpy as np
 import odl
 
 from odl_ddirli.core.model import true_adjoint_model
-from odl_ddirli.solvers.constraint import Constraint
-from odl_ddirli.solvers.discrepancy import level_of_unit_noise
 from odl_ddirli.solvers.learned import LearnedDamping
+from odl_ddirli.solvers.loop.constraint import Constraint
+from odl_ddirli.solvers.loop.discrepancy import level_of_unit_noise
+from odl_ddirli.solvers.loop.state import State
+from odl_ddirli.solvers.loop.stopping import Divergence, StoppingRule
 from odl_ddirli.solvers.metric.data_term import DataTerm
 from odl_ddirli.solvers.metric.guard import Guarded
 from odl_ddirli.solvers.metric.misfits import LearnedMisfits
@@ -20,8 +22,6 @@ from odl_ddirli.solvers.metric.safeguard import Safeguard
 from odl_ddirli.solvers.metric.start import PairModel
 from odl_ddirli.solvers.metric.update import Findings, MetricUpdate
 from odl_ddirli.solvers.result import Result, StopReason
-from odl_ddirli.solvers.state import State
-from odl_ddirli.solvers.stopping import Divergence, StoppingRule
 
 #: The setting that marks the checkpoint of such a run.
 TRAINING = "learned.training"

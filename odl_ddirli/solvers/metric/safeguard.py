@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from odl_ddirli.core.model import Model
-from odl_ddirli.core.progress import stage
-from odl_ddirli.solvers import loop, observers
-from odl_ddirli.solvers.constraint import Constraint
+from odl_ddirli.core.running.progress import stage
 from odl_ddirli.solvers.damping import Terms
-from odl_ddirli.solvers.descent import Descent
+from odl_ddirli.solvers.loop import iteration, observers
+from odl_ddirli.solvers.loop.constraint import Constraint
+from odl_ddirli.solvers.loop.state import Memory, State
+from odl_ddirli.solvers.loop.stopping import Discrepancy, Divergence, Stuck
 from odl_ddirli.solvers.metric.damping import Evidence
 from odl_ddirli.solvers.metric.data_term import DataTerm
 from odl_ddirli.solvers.metric.generic import evidence_without_pairs
 from odl_ddirli.solvers.metric.noise_level import NoiseLevel, noisy_samples
-from odl_ddirli.solvers.state import Memory, State
-from odl_ddirli.solvers.stopping import Discrepancy, Divergence, Stuck
+from odl_ddirli.solvers.updates.descent import Descent
 
 # Steps that a run gets to fit the data, beyond twice the rival's.
 _PATIENCE = 32
@@ -101,7 +101,7 @@ class Safeguard:
         rules = [Divergence(), Discrepancy(noise.threshold(variance)), Stuck()]
         with stage("Trying without the pairs", self._niter) as advance:
             watching = [observers.progress(advance)]
-            (result,) = loop.run(rival, update, rules, self._niter, watching)
+            (result,) = iteration.run(rival, update, rules, self._niter, watching)
         # The start alone has not met the constraint.
         image = result.x[None] if result.selected_iteration else term.image(result.x)
         self.memory.update(

@@ -10,7 +10,7 @@ import numpy as np
 from odl_ddirli.learning.low_rank import LearnedOperator
 from odl_ddirli.solvers.factors import Factors
 from odl_ddirli.solvers.leap import implicit_step
-from odl_ddirli.solvers.state import State
+from odl_ddirli.solvers.loop.state import State
 
 # A new object is taken for a training image with at most this probability.
 _FALSE_MATCH = 1e-3

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odl_ddirli.learning.covariance import Covariance
+from odl_ddirli.solvers.loop.state import Memory, State
 from odl_ddirli.solvers.metric.damping import Evidence, MeanDamping, Scales
 from odl_ddirli.solvers.metric.data_term import DataTerm
 from odl_ddirli.solvers.metric.descent import WhiteDescent
@@ -14,7 +15,6 @@ from odl_ddirli.solvers.metric.noise_level import NoiseLevel
 from odl_ddirli.solvers.metric.safeguard import Safeguard
 from odl_ddirli.solvers.metric.sensitivity import Sensitivity
 from odl_ddirli.solvers.metric.start import PairModel
-from odl_ddirli.solvers.state import Memory, State
 
 # The image has settled once a step lowers χ² by less than this for each number that
 # the data fix. It then moves by about 5 % of its own uncertainty.

@@ -1,0 +1,1 @@
+"""Archives, and what they hold of spaces and operators."""

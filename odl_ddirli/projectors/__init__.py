@@ -1,0 +1,1 @@
+"""Ray transforms and the Schlieren operator. Only this folder calls ASTRA."""

@@ -1,0 +1,1 @@
+"""The compiled projector. It needs Numba."""

@@ -1,0 +1,1 @@
+"""Measured scans: counts, the axis, faults and their causes, learned corrections."""

@@ -1,0 +1,1 @@
+"""Corrections of a scanner's data that are learned from measured pairs."""

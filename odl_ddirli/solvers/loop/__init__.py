@@ -1,0 +1,1 @@
+"""The one loop, with its state, its stopping rules and its observers."""

@@ -1,0 +1,78 @@
+"""The record of finished batches, from which a killed run goes on."""
+
+import contextlib
+import os
+from pathlib import Path
+
+from odl_ddirli.core.aliases import PathLike
+from odl_ddirli.core.files.archive import Arrays, read_archive, write_archive
+from odl_ddirli.core.files.fingerprint import digest, same_sketch
+from odl_ddirli.core.running.progress import logger
+from odl_ddirli.io.files import decode_result, encode_result
+from odl_ddirli.reconstruction.problem import Problem
+from odl_ddirli.solvers.result import Result
+from odl_ddirli.volumes.identity import Identity
+from odl_ddirli.volumes.output import Output
+from odl_ddirli.volumes.slices import Batch, Slices
+from odl_ddirli.volumes.version_1 import FirstJournal
+
+
+class Journal:
+    """A folder with a file for each batch whose images have reached ``out``.
+
+    An entry counts only while the problem, the data and the images in ``out`` are what
+    it saw, so a stale journal does no harm.
+    """
+
+    def __init__(
+        self, folder: PathLike, problem: Problem, slices: Slices, output: Output
+    ) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"`journal` must be the path of a folder, got {folder!r}")
+        self._folder, self._output = Path(folder), output
+        self._identity = Identity(problem)
+        self._older = FirstJournal(self._folder, problem, slices, output)
+        try:
+            self._folder.mkdir(exist_ok=True)
+        except OSError as error:
+            raise ValueError(
+                f"`journal` {self._folder} cannot be made ({error}); name a folder "
+                "that can"
+            ) from error
+
+    def _path(self, batch: Batch) -> Path:
+        return self._folder / f"{self._output.place(batch.indices.start)}.npz"
+
+    def finished(self, batch: Batch) -> list[Result] | None:
+        """Return the results of a batch that an earlier run completed."""
+        # The entry or the images may be damaged, and another operator may refuse them.
+        with contextlib.suppress(Exception):
+            if not self._path(batch).exists():
+                return self._older.finished(batch.indices)
+            header, arrays = read_archive(self._path(batch))
+            if header["inputs"] != self._identity.digest(batch):
+                return None
+            images = self._output.read(batch.indices)
+            if header["images"] == digest(images) and same_sketch(
+                arrays["sketch"], self._identity.sketch(images)
+            ):
+                entries = enumerate(header["results"])
+                return [decode_result(entry, arrays, f"{i}.") for i, entry in entries]
+        return None
+
+    def record(self, batch: Batch, results: list[Result]) -> None:
+        images = self._output.read(batch.indices)
+        try:
+            arrays: Arrays = {"sketch": self._identity.sketch(images)}
+        except Exception as error:  # A user's code may refuse the probe.
+            logger.warning("The journal cannot record %s: %r", batch.indices, error)
+            return
+        header = {
+            "kind": "journal",
+            "inputs": self._identity.digest(batch),
+            "images": digest(images),
+            "results": [
+                encode_result(r, arrays, f"{i}.") for i, r in enumerate(results)
+            ],
+        }
+        write_archive(self._path(batch), header, arrays)

@@ -1,0 +1,97 @@
+"""Solving one batch, in this process or in a worker."""
+
+import dataclasses
+import pickle
+import threading
+from collections.abc import Callable
+
+import numpy as np
+import odl
+
+from odl_ddirli.core.running.progress import showing
+from odl_ddirli.core.running.threads import limit_threads
+from odl_ddirli.projectors.pickling import portable
+from odl_ddirli.reconstruction.pipeline import solve
+from odl_ddirli.reconstruction.problem import Problem, Request
+from odl_ddirli.solvers.result import Result
+from odl_ddirli.volumes.allocator import reusing_memory
+from odl_ddirli.volumes.slices import Slice, failure
+
+# In a worker process: the problems of the latest calls, by their tokens.
+_problems: dict[str, Problem] = {}
+_lock = threading.Lock()
+_KEPT = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Slices, the threads to use on them, and whether their ``maps`` are wanted."""
+
+    slices: list[Slice]
+    threads: int
+    keeps_maps: bool
+
+
+def solve_here(problem: Problem, task: Task) -> list[Result]:
+    # Only the caller's thread, where a bar is open already, shows anything.
+    with showing(False), limit_threads(task.threads):
+        results = _solve(problem, task.slices)
+    if task.keeps_maps:
+        return results
+    return [dataclasses.replace(result, maps={}) for result in results]
+
+
+def _solve(problem: Problem, slices: list[Slice]) -> list[Result]:
+    """If a batch raises, find the slices to blame and keep the others."""
+    try:
+        data = np.stack([s.data for s in slices])
+        whole = np.ones(data.shape[1], bool)
+        used = np.stack([whole if s.used is None else s.used for s in slices])
+        if slices[0].deviations is None:
+            return solve(problem, data, used)
+        return solve(problem.with_noise([s.deviations for s in slices]), data, used)
+    except Exception as error:
+        if len(slices) == 1:
+            return [failure(error)]
+    return [_solve(problem, [one])[0] for one in slices]
+
+
+def pack(request: Request, problem: Problem, dumps: Callable[..., bytes]) -> bytes:
+    """Return what a worker needs to set the problem up for itself."""
+    layout, bounds = problem.domain, problem.constraint.bounds
+    # ODL's elements do not all pickle, and neither does an open file.
+    plain = dataclasses.replace(
+        request,
+        noise_std=None,
+        x0=None if problem.x0 is None else layout.array(problem.x0),
+        bounds=bounds and [layout.array(b) if np.ndim(b) else b for b in bounds],
+        weights=problem.given_weights,
+        **{
+            name: portable(value)
+            for name in ("op", "learned", "prior")
+            if isinstance(value := getattr(request, name), odl.Operator)
+        },
+    )
+    try:
+        return dumps((plain, problem.deviations))
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise TypeError(
+            f"`op`, `prior` or `learned` cannot be sent to other processes ({error}); "
+            "define its function or class in a module, or use a ThreadPoolExecutor as "
+            "`executor`"
+        ) from error
+
+
+def solve_remotely(token: str, parcel: bytes | None, task: Task) -> list[Result] | None:
+    """Return None if this worker has yet to be sent the parcel."""
+    with reusing_memory():
+        with _lock, showing(False), limit_threads(task.threads):
+            if token not in _problems:
+                if parcel is None:
+                    return None
+                request, deviations = pickle.loads(parcel)
+                _problems[token] = Problem(request).with_noise(deviations)
+                for old in list(_problems)[:-_KEPT]:
+                    del _problems[old]
+            problem = _problems[token]
+        return solve_here(problem, task)
