@@ -1,6 +1,7 @@
 """Programs written against release 0.1 keep working. Only ever add to these tables."""
 
 import inspect
+import pickle
 import runpy
 from pathlib import Path
 
@@ -90,3 +91,19 @@ def test_the_released_manuals_rule_and_term_still_run():
     names = runpy.run_path(str(Path(__file__).parent / "saved/version_1_manual.txt"))
     assert names["result"].iterations == 7
     assert names["x"].asarray() == pytest.approx([1, 2, 3])
+
+
+PICKLED = """
+learning.correction:Correction learning.low_rank:LearnedOperator priors.prior:Prior
+priors.gaussian:ImageGaussian priors.patches:PatchMixture solvers.result:Result
+solvers.learned:RelativeLambda solvers.stopping:NCP solvers.state:State
+tomo.astra_scan:AstraScan tomo.matrix:StoredMatrix tomo.weights:Weights
+tomo.operators:AstraRayTransform tomo.operators:_precomputed tomo.operators:_no_shift
+tomo.schlieren:SobolevEmbedding tomo.pickling:_matrix_operator tomo:precompute
+"""
+
+
+@pytest.mark.parametrize("path", PICKLED.split())
+def test_what_the_pickles_of_release_0_2_name_is_found(path):
+    module, name = path.split(":")
+    assert pickle.loads(f"codl_ddirli.{module}\n{name}\n.".encode()).__name__ == name

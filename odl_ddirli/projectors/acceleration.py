@@ -1,15 +1,14 @@
 """Swapping the ray transforms in an operator for faster ones."""
 
+import functools
 import math
-import warnings
 from typing import TypeVar
 
-import numpy as np
 import odl
 
 from odl_ddirli.core.checks import non_negative
-from odl_ddirli.core.layout import Layout
-from odl_ddirli.projectors.choice import CannotStore
+from odl_ddirli.core.running.progress import logger
+from odl_ddirli.projectors.choice import has_numba
 from odl_ddirli.projectors.operators import on_astra_cpu
 from odl_ddirli.projectors.rewrite import Rewriter
 
@@ -28,9 +27,7 @@ def precompute(op: Operators, *, max_bytes: float = 3e9) -> Operators:
         inside compositions, sums, multiples and product-space operators. All other
         operators stay as they are, and ``op`` itself is not changed.
     max_bytes : float, optional
-        The memory that all stored weights together may take. They are stored only
-        without Numba, at about 20 bytes per pixel and angle. A transform whose weights
-        do not fit stays on ASTRA, with a warning.
+        It has no effect, since no weights are stored.
 
     Returns
     -------
@@ -47,8 +44,9 @@ def precompute(op: Operators, *, max_bytes: float = 3e9) -> Operators:
 
     Notes
     -----
-    With Numba, from the extra ``fast``, the weights are worked out as they are needed,
-    so slices may have any size. Results do not depend on the number of threads.
+    The weights are worked out as they are needed, so slices may have any size, and
+    results do not depend on the number of threads. That takes Numba, from the extra
+    ``fast``. Without it the result has the same methods, but ASTRA's speed.
 
     Examples
     --------
@@ -66,25 +64,23 @@ def precompute(op: Operators, *, max_bytes: float = 3e9) -> Operators:
                 "`op` must be an odl.Operator or a list of them, got "
                 f"{type(part).__name__}"
             )
-    room = max_bytes if max_bytes == math.inf else non_negative(max_bytes, "max_bytes")
-    refusals = []
+    if max_bytes != math.inf:
+        non_negative(max_bytes, "max_bytes")
 
     def accelerate(original: odl.Operator) -> odl.Operator:
-        nonlocal room
         transform = on_astra_cpu(original)
-        if transform is None:
-            return original
-        try:
-            fast = transform.accelerated(room)
-        except CannotStore as refusal:
-            refusals.append(str(refusal))
-            # ODL 1.0 cannot run ASTRA on anything but float32.
-            is_single = Layout(original.domain).entry_dtype == np.float32
-            return original if is_single else transform
-        room -= fast.nbytes
-        return fast
+        return original if transform is None else transform.accelerated()
 
     result = Rewriter(accelerate)(op)
-    for message in refusals:
-        warnings.warn(message, stacklevel=2)
+    if result is not op and not has_numba():
+        # The log shows this by default, and a program that forbids warnings runs on.
+        _hint_at_numba()
     return result
+
+
+@functools.cache
+def _hint_at_numba() -> None:
+    logger.warning(
+        "Ray transforms stay on ASTRA. For a projector that is 20 to 50 times as "
+        "fast, pip install 'odl_ddirli[fast]'."
+    )

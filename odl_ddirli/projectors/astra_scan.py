@@ -20,6 +20,7 @@ class AstraScan:
 
     volume: dict
     views: dict
+    nbytes = 0  # As a `Projector`, it holds nothing between calls.
 
     @classmethod
     def from_odl(cls, space: Space, geometry: Geometry) -> "AstraScan":

@@ -2,8 +2,6 @@
 
 import copy
 import functools
-import math
-import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -18,9 +16,8 @@ from odl_ddirli.core.model import BatchOperator
 from odl_ddirli.core.running.progress import stage
 from odl_ddirli.core.stack import Stack
 from odl_ddirli.projectors.astra_scan import AstraScan, Geometry
-from odl_ddirli.projectors.choice import CannotStore, Projector, fastest_projector
+from odl_ddirli.projectors.choice import Projector, fastest_projector
 from odl_ddirli.projectors.memory import require_memory
-from odl_ddirli.projectors.version_1.matrix import StoredMatrix
 
 _DEFAULT_SHIFT = "BeamGeometry.__init__.<locals>.<lambda>"
 _CHUNK_BYTES = 2**24  # Of the slices that `apply_batch` converts at a time.
@@ -166,10 +163,10 @@ class AstraRayTransform(_Projection, tomo.RayTransform):
             self._living_adjoint = weakref.ref(adjoint)
         return adjoint
 
-    def accelerated(self, room: float = math.inf) -> "PrecomputedRayTransform":
+    def accelerated(self) -> "PrecomputedRayTransform":
         """Return the same transform on `fastest_projector`."""
         dtype = self._layouts[0].dtype
-        return self.computed_by(fastest_projector(self.scan, dtype, room))
+        return self.computed_by(fastest_projector(self.scan, dtype))
 
     def computed_by(self, projector: Projector) -> "PrecomputedRayTransform":
         """Return the same transform on another projector."""
@@ -207,20 +204,12 @@ class PrecomputedRayTransform(_Batched, AstraRayTransform):
         return self._projector.nbytes
 
     def __reduce__(self) -> tuple:
-        arguments = super().__reduce__()[1]
-        if isinstance(self._projector, StoredMatrix):
-            return PrecomputedRayTransform, (*arguments, self._projector)
         # Tables are quickly made, and another processor may need others.
-        return _precomputed, arguments
+        return _precomputed, super().__reduce__()[1]
 
 
 def _precomputed(*arguments: Any) -> AstraRayTransform:
-    transform = AstraRayTransform(*arguments)
-    try:
-        return transform.accelerated()
-    except CannotStore as refusal:
-        warnings.warn(str(refusal), stacklevel=2)
-        return transform
+    return AstraRayTransform(*arguments).accelerated()
 
 
 def _no_shift(ndim: int, angles: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ import sys
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
-from unittest import mock
 
 import astra
 import numpy as np
@@ -20,13 +19,11 @@ from hypothesis import strategies as st
 from odl_ddirli.core.compat import astra_geometries, tomo
 from odl_ddirli.core.running.pool import run_on_threads
 from odl_ddirli.core.running.threads import limit_threads
-from odl_ddirli.projectors import choice as projectors
+from odl_ddirli.projectors import acceleration, choice
 from odl_ddirli.projectors.acceleration import precompute
 from odl_ddirli.projectors.geometry import ray_transform
 from odl_ddirli.projectors.schlieren import schlieren_operator as schlieren
-from odl_ddirli.projectors.version_1 import weights as _weights
-
-pytestmark = pytest.mark.filterwarnings("error:A ray transform stays")
+from odl_ddirli.projectors.version_1.journals import with_stored_weights
 
 
 def odl_transform(
@@ -82,7 +79,7 @@ def assert_same_operator(fast, op, tolerance=1e-4):
         assert (actual - expected).norm() <= tolerance * expected.norm()
 
 
-@pytest.fixture(params=["numba", "scipy"])
+@pytest.fixture(params=["numba", "astra"])
 def backend(request):
     if request.param == "numba":
         pytest.importorskip("numba")
@@ -92,7 +89,8 @@ def backend(request):
 
 @pytest.fixture
 def no_numba(monkeypatch):
-    monkeypatch.setattr(projectors, "has_numba", lambda: False)
+    for module in choice, acceleration:
+        monkeypatch.setattr(module, "has_numba", lambda: False)
 
 
 @pytest.fixture(scope="module")
@@ -147,16 +145,9 @@ def test_has_astras_matrix(scan, backend, request):
     pixel=st.sampled_from([1e-3, 0.07, 1.0, 300.0]),
     centre=st.tuples(st.integers(-4, 4), st.integers(-4, 4)),
 )
-def test_stored_weights_equal_odl_on_any_scan(**scan):
+def test_the_weights_of_the_first_journals_equal_odl_on_any_scan(**scan):
     op = odl_transform(**scan)
-    with mock.patch.object(projectors, "has_numba", lambda: False):
-        assert_same_operator(precompute(op), op, 2e-6)
-
-
-@pytest.mark.parametrize("source", [None, 900])
-def test_stored_weights_follow_astras_rounding(source, no_numba):
-    op = odl_transform((300, 300), [0, 1, 3, 17, 45, 89, 107, 135], 429, source=source)
-    assert_same_operator(precompute(op), op, 2e-6)
+    assert_same_operator(with_stored_weights(op), op, 2e-6)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex64"])
@@ -172,7 +163,8 @@ def test_other_dtypes(dtype, backend):
             np.testing.assert_allclose(actual, real + 1j * imaginary, atol=1e-4)
 
 
-def test_adjoint_identity_holds_to_double_precision(backend):
+def test_adjoint_identity_holds_to_double_precision():
+    pytest.importorskip("numba")
     space = odl.uniform_discr([-1, -1], [1, 1], (10, 10), nodes_on_bdry=True)
     op = ray_transform(space, [0, 0.3, 2], detector_offset=0.13)
     fast, x, y = precompute(op), noise(op.domain), noise(op.range)
@@ -263,7 +255,7 @@ print(tomo.precompute(tomo.ray_transform(space, 0))(space.one()).asarray().sum()
 def test_a_pickle_made_with_numba_serves_a_machine_without(monkeypatch):
     op = odl_transform((7, 9))
     pickled = pickle.dumps(precompute(op))
-    monkeypatch.setattr(projectors, "has_numba", lambda: False)
+    monkeypatch.setattr(choice, "has_numba", lambda: False)
     assert_same_operator(pickle.loads(pickled), op)
 
 
@@ -297,11 +289,10 @@ EXPRESSIONS = {
 
 
 @pytest.mark.parametrize("build", EXPRESSIONS.values(), ids=EXPRESSIONS)
-def test_rebuilds_expressions_on_one_matrix(build, no_numba):
+def test_rebuilds_expressions(build):
     ray = odl_transform()
     op = build(ray)
-    # There is room for only one matrix, and a second would warn.
-    fast = precompute(op, max_bytes=1.9 * precompute(ray).nbytes)
+    fast = precompute(op)
     assert op is ray.adjoint or type(fast) is type(op)
     assert_same_operator(fast, op)
     assert precompute(fast) is fast
@@ -336,27 +327,13 @@ def test_leaves_other_operators_alone():
         assert precompute(op) is op
 
 
-def test_without_numba_keeps_astra_past_the_memory_limit(no_numba):
-    ray = odl_transform()
-    size = precompute(ray, max_bytes=np.inf).nbytes
-    with pytest.warns(UserWarning, match="max_bytes") as caught:
-        assert precompute(ray, max_bytes=size - 1) is ray
-    assert caught[0].filename == __file__
-    with pytest.warns(UserWarning, match="max_bytes"):
-        first, second = precompute([odl_transform(), ray], max_bytes=1.9 * size)
-    assert (first.nbytes, second) == (size, ray)
-    with pytest.warns(UserWarning, match="max_bytes"):
-        double = precompute(odl_transform(dtype=float), max_bytes=0)
-    x = stack(ray.domain, 1)[0]
-    np.testing.assert_array_equal(double(x).asarray(), ray(x).asarray())
-
-
-def test_keeps_astra_if_its_weights_lie_elsewhere(monkeypatch, no_numba):
-    narrow = _weights._INTERPOLATION_SUPPORT / 4
-    monkeypatch.setattr(_weights, "_INTERPOLATION_SUPPORT", narrow)
-    ray = odl_transform()
-    with pytest.warns(UserWarning, match="did not reproduce"):
-        assert precompute(ray) is ray
+def test_without_numba_astra_serves_with_one_hint(no_numba, caplog):
+    acceleration._hint_at_numba.cache_clear()
+    ray, x = odl_transform(), stack(odl_transform().domain, 2)
+    for _ in range(2):
+        slow = precompute(ray, max_bytes=0)
+    np.testing.assert_array_equal(slow.apply_batch(x)[1], ray(x[1]).asarray())
+    assert slow.nbytes == 0 and caplog.text.count("odl_ddirli[fast]") == 1
 
 
 def test_bad_arguments_are_named(large):

@@ -1,4 +1,4 @@
-"""ASTRA's own weights, stored and multiplied by SciPy, for want of Numba."""
+"""ASTRA's own weights, multiplied by SciPy as a release without Numba did."""
 
 import numpy as np
 import scipy.sparse
@@ -29,9 +29,6 @@ class StoredMatrix:
             matrix.data, matrix.indptr = values[block].ravel(), columns
             matrix.indices = np.add.outer(slots[block], [0, 1]).astype(np.int32).ravel()
             self._blocks.append((views[group * GROUP : (group + 1) * GROUP], matrix))
-
-    def __reduce__(self) -> tuple:
-        return type(self), (self._weights,)
 
     @property
     def nbytes(self) -> int:
