@@ -1,130 +1,115 @@
-"""What faults of a detector cost `reconstruct`, with screening and without.
+"""`reconstruct` on random objects and scans, with random faults and wrong priors.
 
-Each figure is the error of the image over the error from the same scan without the
-fault. The data are simulated on a grid twice as fine as the reconstruction's.
+faults  each scan sound and unscreened, sound, and with one fault
+priors  each object with no prior, and with one of its own kind or of another
 """
 
+import functools
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import numpy as np
-import odl
-from _shared import Page, run_sections
+from _random_scans import FAULTS, OBJECTS, Scan, random_scan, with_fault
+from _shared import Page, image_space, relative_error, run_sections
 
 import odl_ddirli as dd
+from odl_ddirli.core.running.threads import limit_threads, thread_count
 
-Fault = Callable[[np.ndarray, np.random.Generator], None]
-NOISE = 0.02  # The largest sample is 2.
-FAN = {"source_radius": 4.0, "detector_radius": 2.0}
-SCANS = {
-    "parallel, 120 views": (120, np.pi, {}),
-    "fan, 180 views": (180, 2 * np.pi, FAN),
-    "parallel, 24 views": (24, np.pi, {}),
-    "parallel, 90° arc": (60, np.pi / 2, {}),
-}
+SCANS, PRIORS, SIZE = 300, 120, 32
 
 
-def inner_cells(data: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
-    cells = data.shape[1]
-    return rng.choice(np.arange(cells // 4, 3 * cells // 4), count, replace=False)
+def solve(scan: Scan, data: np.ndarray, **options: Any) -> tuple[float, bool]:
+    """Return the error, and whether the user was warned."""
+    with warnings.catch_warnings(record=True) as caught, limit_threads(1):
+        warnings.simplefilter("always", dd.SolverWarning)
+        result = dd.reconstruct(scan.op, data, **scan.options, **options)
+    is_warned = any(issubclass(w.category, dd.SolverWarning) for w in caught)
+    return relative_error(result.x.asarray(), scan.truth), is_warned
 
 
-def clipped_sample(data: np.ndarray, rng: np.random.Generator) -> None:
-    data[rng.integers(len(data)), inner_cells(data, rng, 1)] = -np.log(1e-9)
+def sweep(case: Callable[[int], tuple], count: int) -> np.ndarray:
+    if count < 3:
+        return np.array(list(map(case, range(count))))
+    with ProcessPoolExecutor(thread_count()) as pool:
+        return np.array(list(pool.map(case, range(count))))
 
 
-def zingers(data: np.ndarray, rng: np.random.Generator) -> None:
-    hit = rng.random(data.shape) < 0.01
-    data[hit] -= rng.uniform(0.2, 2, hit.sum())
+def one_fault(seed: int, sizes: tuple[int, ...], index: int) -> tuple:
+    rng = np.random.default_rng([seed, index])
+    scan = random_scan(rng, sizes)
+    unscreened, _ = solve(scan, scan.data, screen=False)
+    sound, false_alarm = solve(scan, scan.data)
+    faulty, alarm = solve(scan, with_fault(scan, FAULTS[index % len(FAULTS)], rng))
+    return sound / unscreened, false_alarm, faulty / sound, alarm
 
 
-def dead_cells(data: np.ndarray, rng: np.random.Generator) -> None:
-    data[:, inner_cells(data, rng, 2)] = 0, 3
+def row(name: str, ratios: np.ndarray, warned: np.ndarray, *limits: float) -> list[Any]:
+    sizes = np.exp(np.log(ratios).mean()), ratios.max()
+    above = (np.count_nonzero(ratios > limit) for limit in limits)
+    silent = np.count_nonzero((ratios > limits[-1]) & (warned == 0))
+    counts = *above, silent, int(warned.sum())
+    return [name, len(ratios), *(f"{size:.2f}" for size in sizes), *counts]
 
 
-def adjacent_dead_cells(data: np.ndarray, rng: np.random.Generator) -> None:
-    data[:, inner_cells(data, rng, 1) + np.arange(4)] = 0
-
-
-def flickering_cell(data: np.ndarray, rng: np.random.Generator) -> None:
-    data[:, inner_cells(data, rng, 1)] += rng.normal(0, 0.5, (len(data), 1))
-
-
-def lost_views(data: np.ndarray, rng: np.random.Generator) -> None:
-    data[rng.integers(len(data) - 1) + np.arange(2)] = 0
-
-
-def strong_rings(data: np.ndarray, rng: np.random.Generator) -> None:
-    data[:, inner_cells(data, rng, 4)] += 0.3, -0.2, 0.2, -0.3
-
-
-def weak_rings(data: np.ndarray, rng: np.random.Generator) -> None:
-    data += rng.normal(0, 3 * NOISE, data.shape[1])
-
-
-FAULTS: dict[str, Fault] = {
-    "one clipped sample": clipped_sample,
-    "1 % zingers": zingers,
-    "a dead and a stuck cell": dead_cells,
-    "four adjacent dead cells": adjacent_dead_cells,
-    "a flickering cell": flickering_cell,
-    "two lost views": lost_views,
-    "four cells off by 10 to 15 deviations": strong_rings,
-    "all cells off by about 3 deviations": weak_rings,
-}
-
-
-def simulate(
-    size: int, views: int, arc: float, beam: dict[str, float], rng: np.random.Generator
-) -> tuple[odl.Operator, np.ndarray, np.ndarray]:
-    """Return an operator, the true image and noisy data."""
-    op, fine = (
-        dd.ray_transform(
-            odl.uniform_discr([-1, -1], [1, 1], (n, n), dtype="float32"),
-            np.linspace(0, arc, views, endpoint=False),
-            detector_cells=3 * size // 2,
-            detector_width=4.5 if beam else 3,
-            **beam,
-        )
-        for n in (size, 2 * size)
-    )
-    image = odl.phantom.shepp_logan(fine.domain, modified=True)
-    exact = fine(image).asarray()
-    truth = image.asarray().reshape(size, 2, size, 2).mean(axis=(1, 3))
-    factor = 2 / exact.max()
-    return op, factor * truth, factor * exact + rng.normal(0, NOISE, exact.shape)
-
-
-def error(op: odl.Operator, data: np.ndarray, truth: np.ndarray, screen: bool) -> float:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", dd.SolverWarning)
-        result = dd.reconstruct(op, data, bounds=(0, None), screen=screen)
-    return float(np.linalg.norm(result.x.asarray() - truth))
+def header(name: str, *limits: float) -> list[str]:
+    above = (f"above {limit}" for limit in limits)
+    return [
+        name,
+        "runs",
+        "geometric mean",
+        "worst",
+        *above,
+        "of these, silent",
+        "warned",
+    ]
 
 
 def faults(page: Page, quick: bool, seed: int) -> None:
-    size, draws = (32, 1) if quick else (96, 2)
-    scans = dict(list(SCANS.items())[: 1 if quick else None])
-    cells: dict[str, list[str]] = {name: [] for name in ["none", *FAULTS]}
-    for geometry in scans.values():
-        rng = np.random.default_rng(seed)
-        op, truth, sound = simulate(size, *geometry, rng)
-        usual = error(op, sound, truth, screen=False)
-        cells["none"].append(f"{error(op, sound, truth, screen=True) / usual:.2f}")
-        for name, fault in FAULTS.items():
-            errors = []
-            for _ in range(draws):
-                fault(data := sound.copy(), rng)
-                errors.append([error(op, data, truth, s) for s in (True, False)])
-            screened, unscreened = np.max(errors, axis=0) / usual
-            cells[name].append(f"{screened:.2f} ({unscreened:.1f})")
-    page.table(
-        f"Error over that of the faultless scan at {size}², worst of {draws} "
-        "(in brackets with screen=False)",
-        ["fault", *scans],
-        [[name, *row] for name, row in cells.items()],
-    )
+    case = functools.partial(one_fault, seed, (24,) if quick else (48, 64, 96))
+    sound, false_alarms, faulty, alarms = sweep(case, 1 if quick else SCANS).T
+    rows = [row("none", sound, false_alarms, 1.02, 1.1)]
+    page.table("Error over that with screen=False", header("fault", 1.02, 1.1), rows)
+    rows = [
+        row(name, faulty[k :: len(FAULTS)], alarms[k :: len(FAULTS)], 1.2, 1.5)
+        for k, name in enumerate(FAULTS[: len(faulty)])
+    ]
+    rows.append(row("all", faulty, alarms, 1.2, 1.5))
+    page.table("Error over the sound scan's", header("fault", 1.2, 1.5), rows)
+
+
+@functools.cache
+def prior_of(kind: str) -> dd.Prior:
+    rng = np.random.default_rng(0)
+    fine = np.array([OBJECTS[kind](3 * SIZE, rng) for _ in range(60)])
+    images = fine.reshape(-1, SIZE, 3, SIZE, 3).mean(axis=(2, 4))
+    return dd.learn_prior(images, space=image_space(SIZE))
+
+
+def one_prior(seed: int, index: int) -> tuple:
+    rng = np.random.default_rng([seed, index])
+    scan = random_scan(rng, (SIZE,))
+    own = scan.name.partition(",")[0]
+    is_right = index % 3 == 0
+    kind = own if is_right else str(rng.choice([k for k in OBJECTS if k != own]))
+    # In the units that the objects were drawn in, which the priors share.
+    op, truth = scan.gain * scan.op, scan.truth / scan.gain
+    scan = scan._replace(op=op, truth=truth)
+    error, is_warned = solve(scan, scan.data, prior=prior_of(kind))
+    return is_right, error / solve(scan, scan.data)[0], is_warned
+
+
+def priors(page: Page, quick: bool, seed: int) -> None:
+    if quick:
+        return
+    is_right, ratios, warned = sweep(functools.partial(one_prior, seed), PRIORS).T
+    rows = [
+        row(name, ratios[is_right == flag], warned[is_right == flag], 1.1, 1.35)
+        for name, flag in (("of its own kind", 1), ("of another kind", 0))
+    ]
+    page.table("Error over that with no prior", header("prior", 1.1, 1.35), rows)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, "faults", [faults])
+    run_sections(__doc__, "faults", [faults, priors])

@@ -44,3 +44,10 @@ def shadows(op, discs=DISCS, sigma=SIGMA, seed=0):
             distance = arm[..., 0] * rays[..., 1] - arm[..., 1] * rays[..., 0]
             total += 2 * density * np.sqrt(np.maximum(radius**2 - distance**2, 0)) / 3
     return total + np.random.default_rng(seed).normal(0, sigma, total.shape)
+
+
+def picture(discs, half_width=32, n=64):
+    """Return the discs' mean density in each pixel."""
+    at = ((np.arange(8 * n) + 0.5) / (4 * n) - 1) * half_width
+    fine = sum(d * (np.hypot(at[:, None] - x, at - y) < r) for x, y, r, d in discs)
+    return fine.reshape(n, 8, n, 8).mean(axis=(1, 3))

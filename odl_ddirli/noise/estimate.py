@@ -19,14 +19,7 @@ _MAX_SAMPLES, _MAX_BINS, _PER_BIN = 2**18, 16, 150
 # It is 5.4 for independent ones, and neighbours overlap.
 _SCATTER = 9.0
 # A variance that changes by less than this factor is not worth weights.
-WORTH = 2.0
-
-
-class Growth(NamedTuple):
-    """Each sample's deviation, and whether its law fits as well as chance allows."""
-
-    deviations: np.ndarray
-    is_exact: bool
+_WORTH = 2.0
 
 
 Law = Callable[[np.ndarray], np.ndarray]
@@ -62,25 +55,25 @@ def _median(sizes: np.ndarray) -> float:
     return float(np.median(known)) if known.size >= 8 else math.inf
 
 
-def _smoothest(values: np.ndarray, grid: Grid) -> tuple[float, int]:
-    return min(
-        (_median(_thinned(_differences(values, a, _ORDER))), a) for a in grid.axes
-    )
+def deviation_along(values: np.ndarray, axis: int, order: int = _ORDER) -> float:
+    """Return the noise that differences along an axis show; infinite for too few."""
+    return _median(_thinned(_differences(values, axis, order)))
 
 
-def roughness(layout: Layout, row: np.ndarray) -> Roughness:
+def roughness(layout: Layout, row: np.ndarray, pick: Callable = min) -> Roughness:
     """Bound the deviation of white noise by the third differences of a row.
 
-    The bound is tight if all axes and both orders agree, as for noise alone. Samples
-    that are NaN are passed over. With too few, the bound is infinite.
+    ``pick`` chooses among the axes. The bound is tight if all axes and both orders
+    agree, as for noise alone. Samples that are NaN are passed over. With too few, the
+    bound is infinite.
     """
     bounds, sizes, is_tight = [], [], True
     for grid in layout.grids:
         values = row[grid.entries].reshape(grid.shape).astype(float)
-        bound = _smoothest(values, grid)[0]
+        along = [deviation_along(values, axis) for axis in grid.axes]
+        bound = pick(filter(math.isfinite, along), default=math.inf)
         if math.isfinite(bound):
-            others = [(a, _HIGHER_ORDER) for a in grid.axes]
-            medians = [_median(_thinned(_differences(values, *o))) for o in others]
+            medians = [deviation_along(values, a, _HIGHER_ORDER) for a in grid.axes]
             spread = max(bound, *medians) / min(bound, *medians)
             # Data that are as rough as they are large may have no smooth signal.
             is_tight &= spread < 1.04 and bound < 0.5 * float(np.nanstd(values))
@@ -109,7 +102,7 @@ def is_noiseless(layout: Layout, row: np.ndarray) -> bool:
     return flat > 0.8 * lit > 0
 
 
-def varying_deviations(layout: Layout, row: np.ndarray) -> Growth | None:
+def varying_deviations(layout: Layout, row: np.ndarray) -> np.ndarray | None:
     """Return each sample's deviation if it clearly follows the signal, else None.
 
     The variance of counts is linear in the signal, and that of their logarithm is
@@ -120,7 +113,7 @@ def varying_deviations(layout: Layout, row: np.ndarray) -> Growth | None:
         return None
     grid = layout.grids[0]
     values = row.reshape(grid.shape).astype(float)
-    bound, axis = _smoothest(values, grid)
+    bound, axis = min((deviation_along(values, axis), axis) for axis in grid.axes)
     if not math.isfinite(bound):
         return None
     signal = _smoothed(values, grid)
@@ -138,12 +131,11 @@ def varying_deviations(layout: Layout, row: np.ndarray) -> Growth | None:
     )
     is_clear = varied - missed > 25 * error**2
     follows = missed < 0.1 * varied + 2 * len(logs) * error**2
-    if not (is_clear and follows and np.ptp(law(places)) > math.log(WORTH)):
+    if not (is_clear and follows and np.ptp(law(places)) > math.log(_WORTH)):
         return None
     # Beyond the bins the law is a guess, so the weights there rise only a little.
     all_logs = law((signal.ravel() - low) / (high - low))
-    deviations = np.exp(np.clip(all_logs, logs.min() - 0.5, logs.max() + 8) / 2)
-    return Growth(deviations, bool(missed < len(logs) * (1.5 * error**2 + 0.1**2)))
+    return np.exp(np.clip(all_logs, logs.min() - 0.5, logs.max() + 8) / 2)
 
 
 def _smoothed(values: np.ndarray, grid: Grid) -> np.ndarray:

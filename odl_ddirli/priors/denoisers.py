@@ -1,5 +1,6 @@
 """A user's denoiser, or an ODL functional, as the prior."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -9,7 +10,7 @@ import numpy as np
 
 from odl_ddirli.core.aliases import ElementLike
 from odl_ddirli.core.layout import Layout
-from odl_ddirli.priors.regularizer import LEAST_PULL, Regularizer, Setting, Weights
+from odl_ddirli.priors.regularizer import LEAST_PENALTY, Regularizer, Setting, Weights
 from odl_ddirli.solvers.updates.implicit import Round
 
 Denoise = Callable[[np.ndarray, float], ElementLike]
@@ -33,12 +34,14 @@ class UsersDenoiser(Regularizer):
     def rounds(self, setting: Setting) -> list[Round]:
         spread = setting.spread()
         levels = setting.levels(spread, self.weights.finest) * spread
-        pulls = self.weights.patch * (setting.pixel_noise / levels) ** 2
+        penalties = self.weights.patch * (setting.pixel_noise / levels) ** 2
         share = self.weights.patch * math.sqrt(setting.share_seen or 1)
         force = _FORCE * share * setting.pixel_noise
         return [
-            Round(pull, functools.partial(self._denoise, level, force / pull))
-            for pull, level in zip(np.maximum(pulls, LEAST_PULL), levels, strict=True)
+            Round(penalty, functools.partial(self._denoise, level, force / penalty))
+            for penalty, level in zip(
+                np.maximum(penalties, LEAST_PENALTY), levels, strict=True
+            )
         ]
 
     def _denoise(
@@ -65,7 +68,13 @@ class Functional(Regularizer):
 
     def __init__(self, functional: Any, layout: Layout, weights: Weights) -> None:
         super().__init__(weights)
-        self._proximal, self._layout = functional.proximal, layout
+        self._functional, self._layout = functional, layout
+        self._proximal = functional.proximal
+
+    def allows(self, row: np.ndarray) -> bool:
+        with contextlib.suppress(NotImplementedError):
+            return bool(np.isfinite(self._functional(self._layout.element(row))))
+        return False
 
     def rounds(self, setting: Setting) -> list[Round]:
         spread = setting.spread()
@@ -73,8 +82,8 @@ class Functional(Regularizer):
         levels = setting.levels(spread, self.weights.finest) * spread / 2
         self._steps = np.ones(len(spread))
         return [
-            Round(pull, functools.partial(self._denoise, force / pull))
-            for pull in np.maximum(force / levels, LEAST_PULL)
+            Round(penalty, functools.partial(self._denoise, force / penalty))
+            for penalty in np.maximum(force / levels, LEAST_PENALTY)
         ]
 
     def _denoise(self, moves: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -93,10 +102,10 @@ class Functional(Regularizer):
             low, high = (step, high) if share < 1 else (low, step)
             # Where the step has no effect, as on an indicator, leap.
             is_flat = share in (last, 0)
-            guess = (
+            trial = (
                 step * (1e8 if share < 1 else 1e-8) if is_flat else step / share**1.5
             )
-            step, last = guess if low < guess < high else math.sqrt(low * high), share
+            step, last = trial if low < trial < high else math.sqrt(low * high), share
             if not 1e-32 < step < 1e32:
                 break
         self._steps[index] = step if abs(share - 1) < 0.02 else 1.0

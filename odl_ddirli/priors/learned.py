@@ -7,16 +7,13 @@ import numpy as np
 
 from odl_ddirli.priors.frame import Frame, resampled
 from odl_ddirli.priors.prior import Prior
-from odl_ddirli.priors.regularizer import LEAST_PULL, Regularizer, Setting, Weights
-from odl_ddirli.priors.total_variation import Variation, weight_for
+from odl_ddirli.priors.regularizer import LEAST_PENALTY, Regularizer, Setting, Weights
 from odl_ddirli.solvers.updates.implicit import Quadratic, Round
 
 # With less, conjugate gradients would not reach what the data do not see.
 _LEAST_GAUSSIAN = 3e-4
 # Levels lie on a ladder with so many rungs in a doubling, and so share their filters.
 _RUNGS = 3
-# On a spot, total variation has this share of its usual weight, to keep the contrast.
-_ON_SPOTS = 0.3
 
 
 class Learned(Regularizer):
@@ -58,12 +55,13 @@ class Learned(Regularizer):
         scale, finest = self._frame.scale, self.weights.finest
         rungs = np.rint(_RUNGS * np.log2(setting.levels(scale, finest) / finest))
         levels = finest * 2 ** (rungs / _RUNGS)
-        pulls = self.weights.patch * (setting.pixel_noise / scale / levels) ** 2
+        penalties = self.weights.patch * (setting.pixel_noise / scale / levels) ** 2
         return [
             Round(
-                np.maximum(pull, LEAST_PULL), functools.partial(self._denoise, level, k)
+                np.maximum(penalty, LEAST_PENALTY),
+                functools.partial(self._denoise, level, k),
             )
-            for k, (pull, level) in enumerate(zip(pulls, levels, strict=True))
+            for k, (penalty, level) in enumerate(zip(penalties, levels, strict=True))
         ]
 
     def _denoise(self, levels: np.ndarray, turn: int, rows: np.ndarray) -> np.ndarray:
@@ -77,25 +75,3 @@ class Learned(Regularizer):
                 found = denoiser.noise(images[same], turn, frame.grid)
                 noise[same] += float(mix[index] / mix.sum()) * found
         return rows - frame.scale.astype(rows.dtype)[:, None] * frame.turned_back(noise)
-
-
-class Spared(Learned):
-    """A learned prior that leaves some ``spots`` to a weak total variation."""
-
-    def __init__(
-        self, prior: Prior, weights: Weights, frame: Frame, spots: np.ndarray
-    ) -> None:
-        super().__init__(prior, weights, frame)
-        self._variation, self._spots = Variation(frame.grid), spots
-
-    def rounds(self, setting: Setting) -> list[Round]:
-        weight = weight_for(setting, self._frame.grid, self.weights)
-        force = _ON_SPOTS * weight * setting.pixel_noise
-        return [
-            Round(own.pull, functools.partial(self._mixed, own, force / own.pull))
-            for own in super().rounds(setting)
-        ]
-
-    def _mixed(self, own: Round, weight: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        learned = own.denoise(rows)
-        return learned + self._spots * (self._variation.denoise(rows, weight) - learned)

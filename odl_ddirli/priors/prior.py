@@ -125,7 +125,7 @@ def learn_prior(images: StackLike, *, space: Space, seed: int = 0) -> Prior:
     -----
     The prior is one Gaussian for whole images, and mixtures of Gaussians for patches
     of three sizes. A few images are kept out of both and stored in the prior;
-    `reconstruct` chooses the patch size on them, and judges its results by them.
+    `reconstruct` chooses the patch size on them, and finds unusual spots by them.
 
     Examples
     --------

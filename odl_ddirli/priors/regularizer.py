@@ -10,8 +10,8 @@ from odl_ddirli.core.checks import non_negative, positive
 from odl_ddirli.core.layout import thinned
 from odl_ddirli.solvers.updates.implicit import Pace, Quadratic, Round
 
-# With a weaker pull, a few steps of conjugate gradients would fall too far short.
-LEAST_PULL = 0.1
+# With a weaker penalty, a few steps of conjugate gradients would fall too far short.
+LEAST_PENALTY = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Weights:
     momentum: float = 0.97
     finest: float = 0.02
     tv: float | None = None
+    trust: float | None = None
 
     @classmethod
     def given(cls, weights: Any) -> "Weights":
@@ -50,11 +51,14 @@ class Weights:
                 )
         if checked.get("momentum", 0) >= 1:
             raise ValueError("`weights['momentum']` must be below 1; try 0.97")
+        if checked.get("trust", 0) > 1:
+            raise ValueError("`weights['trust']` is a share; give it from 0 to 1")
         return cls(**checked)
 
     def as_dict(self) -> dict[str, Any]:
-        """Return all keys, as `given` takes them."""
-        return dataclasses.asdict(self) | {"mix": list(self.mix or (0.0, 1.0, 0.0))}
+        """Return the keys that serve other data too, as `given` takes them."""
+        weights = dataclasses.asdict(self) | {"mix": list(self.mix or (0.0, 1.0, 0.0))}
+        return {name: value for name, value in weights.items() if name != "trust"}
 
 
 class Setting(NamedTuple):
@@ -68,10 +72,12 @@ class Setting(NamedTuple):
     is_complete: bool
     #: About the share of an image's dimensions that the data show.
     share_seen: float
+    #: Whether a rough image will do.
+    is_quick: bool = False
 
     @property
     def rounds(self) -> int:
-        return 18 if self.is_complete else 48
+        return (18 if self.is_complete else 48) // (3 if self.is_quick else 1)
 
     @property
     def pace(self) -> Pace:
@@ -106,16 +112,20 @@ class Regularizer:
     def __init__(self, weights: Weights) -> None:
         self.weights = weights
 
+    def allows(self, row: np.ndarray) -> bool:
+        """Whether an image breaks no hard constraint of the prior."""
+        return True
+
     def mean(self) -> np.ndarray | None:
         """Return the rows to expect before the data are seen; None for zero."""
         return None
 
     def gaussian(self, pixel_noise: np.ndarray) -> tuple[Quadratic, np.ndarray] | None:
-        """Return a Gaussian for the start, and its typical pull; None if unknown."""
+        """Return a Gaussian for the start, and its typical penalty; None if unknown."""
         return None
 
     def extra(self, setting: Setting) -> Quadratic | None:
-        """Return a penalty that joins the data term in all rounds."""
+        """Return a term that joins the data term in all rounds."""
         return None
 
     def rounds(self, setting: Setting) -> list[Round]:

@@ -9,7 +9,7 @@ from odl_ddirli.core.layout import Grid, Layout
 from odl_ddirli.core.running.pool import run_on_threads
 from odl_ddirli.core.running.threads import thread_count
 from odl_ddirli.core.smoothing import smoothed
-from odl_ddirli.priors.regularizer import LEAST_PULL, Regularizer, Setting, Weights
+from odl_ddirli.priors.regularizer import LEAST_PENALTY, Regularizer, Setting, Weights
 from odl_ddirli.solvers.updates.implicit import Round
 
 # The weight for denoising. Where the data show less, less of their noise reaches the
@@ -103,8 +103,8 @@ class TotalVariation(Regularizer):
         force = weight_for(setting, self._grid, self.weights) * setting.pixel_noise
         levels = np.geomspace(*_LEVELS, setting.rounds)[:, None] * setting.spread()
         return [
-            Round(pull, functools.partial(self._denoise, force / pull))
-            for pull in np.maximum(force / levels, LEAST_PULL)
+            Round(penalty, functools.partial(self._denoise, force / penalty))
+            for penalty in np.maximum(force / levels, LEAST_PENALTY)
         ]
 
     def _denoise(self, weight: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -7,7 +7,6 @@ import numpy as np
 
 from odl_ddirli.noise.estimate import roughness
 from odl_ddirli.reconstruction.measurement import Measurement
-from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.solvers.loop.discrepancy import default_tau
 
 _FIT_MARGIN = 0.1
@@ -39,8 +38,12 @@ class Misfit(NamedTuple):
     is_given: bool
 
     @classmethod
-    def of(cls, problem: Problem, measured: Measurement, residual: np.ndarray) -> Self:
-        noise, layout = measured.white, problem.range
+    def of(
+        cls, measured: Measurement, fitted: np.ndarray, is_trial: bool = False
+    ) -> Self:
+        problem, noise = measured.problem, measured.noise(is_trial)
+        layout, data = problem.range, measured.data[None]
+        residual = fitted - data[0]
         is_given = problem.deviations is not None
         whitened = noise.whiten(residual[None])
         size, level = float(layout.norm(whitened)[0]), float(noise.level()[0])
@@ -49,7 +52,7 @@ class Misfit(NamedTuple):
             return cls(size / level, tau, 0.0, False, False, is_given)
         deviations = noise.deviations()[0]
         used = np.isfinite(deviations)
-        centred = (measured.data - measured.data.mean(where=used)) * used
+        centred = (data - data.mean(where=used)) * used
         variation = max(float(layout.norm(noise.whiten(centred))[0]), level)
         excess = math.sqrt(size**2 - level**2) / variation
         shown, beyond_noise = whitened, 1 - (level / size) ** 2
@@ -90,5 +93,9 @@ class Misfit(NamedTuple):
 
     def allowance(self) -> float:
         """Return the factor on the noise that makes room for the model error."""
+        if self.is_noise or not math.isfinite(self.times_noise):
+            return 1.0
         factor = 1.0 if self.is_white else _MODEL_ERROR_FACTOR
-        return math.sqrt(1 + factor**2 * max(self.times_noise**2 - 1, 0))
+        # No smoothing would mend a gross misfit.
+        factor *= _TOO_COARSE / max(self.model_error, _TOO_COARSE)
+        return math.sqrt(1 + factor**2 * (self.times_noise**2 - self.tau**2))

@@ -1,27 +1,21 @@
-"""From rows of data to results: noise, start, weights, run and report."""
+"""From rows of data to results: causes, noise, choice, run and report."""
 
-import functools
+import copy
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
-from odl_ddirli.core.compat import Functional
 from odl_ddirli.core.running.threads import serial_blas
-from odl_ddirli.priors.denoisers import Functional as FunctionalPrior
-from odl_ddirli.priors.denoisers import UsersDenoiser
-from odl_ddirli.priors.learned import Learned
-from odl_ddirli.priors.prior import Prior
-from odl_ddirli.priors.regularizer import Regularizer
-from odl_ddirli.priors.total_variation import TotalVariation
-from odl_ddirli.reconstruction.doubt import weigh_prior
-from odl_ddirli.reconstruction.measurement import Measurement, measure
+from odl_ddirli.reconstruction.choice import Choice, blend, choose
+from odl_ddirli.reconstruction.measurement import Measurement
+from odl_ddirli.reconstruction.outside import fit_outside
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.report import report
-from odl_ddirli.reconstruction.revision import revise
-from odl_ddirli.reconstruction.run import Fit, fit, plain_fit
-from odl_ddirli.reconstruction.start import groups_of_equal_effort
-from odl_ddirli.reconstruction.units import Units, frame_of, units_for
+from odl_ddirli.reconstruction.run import Fit, fit_each
+from odl_ddirli.scans.diagnosis import Finding, diagnose
 from odl_ddirli.solvers.loop.iteration import Observer
+from odl_ddirli.solvers.loop.state import State
 from odl_ddirli.solvers.result import Result
 
 
@@ -30,58 +24,68 @@ def solve(
     data: np.ndarray,
     used: np.ndarray,
     watching: Sequence[Observer] = (),
+    findings: list[list[Finding]] | None = None,
 ) -> list[Result]:
-    """Return a result for each row, with ``x`` as a row. Only ``used`` data count."""
-    results: dict[int, Result] = {}
+    """Return a result for each row, with ``x`` as a row. Only ``used`` data count.
+
+    ``findings`` are each row's `causes`, if they are known.
+    """
+    problems = [problem.of_row(row) for row in range(len(data))]
     with serial_blas():
-        measured = measure(problem, data, used)
-        for rows in groups_of_equal_effort(problem, measured.noise):
-            batch = measured[rows]
-            units = units_for(problem, batch)
-            fits = fit(problem, batch, _regularizer(problem, units), watching)
-            for index, row in enumerate(rows):
-                one = batch[[index]], units[index], fits[index]
-                results[row] = _conclude(problem.of_row(row), *one, watching)
-    return [results[row] for row in range(len(data))]
+        findings = findings or list(map(causes, problems, data, used))
+        choices = choose(list(map(_measure, problems, data, used, findings)))
+        return list(map(report, choices, _run(choices, watching), findings))
 
 
-def _conclude(
-    problem: Problem,
-    measured: Measurement,
-    units: Units,
-    first: Fit,
-    watching: Sequence[Observer],
-) -> Result:
-    """Check the fit of one row. Flawed data and a doubtful prior cost more runs."""
-    if not first.is_whole:
-        return report(problem, measured, first, units, None)
-
-    @functools.cache
-    def plain(measurement: Measurement) -> Fit:
-        if problem.prior is not None:
-            return plain_fit(problem, measurement)
-        if measurement is measured:
-            return first
-        return fit(problem, measurement, _regularizer(problem, []), watching)[0]
-
-    final, revised = first, revise(problem, measured, first, plain)
-    if problem.prior is None:
-        final = plain(revised)
-    elif revised is not measured:
-        (units,) = units_for(problem, revised)
-        (final,) = fit(problem, revised, _regularizer(problem, [units]), watching)
-    doubt = None
-    if isinstance(problem.prior, Prior) and final.is_whole:
-        frame = frame_of(problem, [units])
-        final, doubt = weigh_prior(problem, revised, frame, final, plain)
-    return report(problem, revised, final, units, doubt)
+def causes(problem: Problem, data: np.ndarray, used: np.ndarray) -> list[Finding]:
+    """Return what the data alone show to be wrong with a scan."""
+    if (shape := problem.range.shape) is None or problem.range.is_complex:
+        return []
+    std = np.where(
+        used, 0 if problem.deviations is None else problem.deviations, np.inf
+    )
+    arrays = data.reshape(shape), std.reshape(shape)
+    return diagnose(problem.op, *arrays, problem.is_positive)
 
 
-def _regularizer(problem: Problem, units: list[Units]) -> Regularizer:
-    prior, weights = problem.prior, problem.weights
-    if prior is None:
-        return TotalVariation(problem.domain, weights)
-    if isinstance(prior, Prior):
-        return Learned(prior, weights, frame_of(problem, units))
-    kind = FunctionalPrior if isinstance(prior, Functional) else UsersDenoiser
-    return kind(prior, problem.domain, weights)
+def _measure(
+    problem: Problem, data: np.ndarray, used: np.ndarray, findings: list[Finding]
+) -> Measurement:
+    row = Measurement(problem, data, used)
+    proven = {finding.cause for finding in findings if finding.certain}
+    row.is_misfit = bool(proven - {"background", "outside", "shaking"})
+    is_cut = any(finding.cause in ("outside", "truncated") for finding in findings)
+    if is_cut and problem.scan and (outside := fit_outside(problem, data, row.used)):
+        row.faults.subtract(outside[0])
+        row.is_cropped = True
+        problem.x0 = outside[1] if problem.x0 is None else problem.x0
+    return row
+
+
+def _run(choices: list[Choice], watching: Sequence[Observer]) -> list[Fit]:
+    """Run the winners on all data. Where both have a share, the default goes first."""
+    plain, learned = ([c for c in choices if c.trust != other] for other in (1, 0))
+    rows = [choice.measured for choice in plain]
+    found = fit_each(rows, None, False, () if learned else watching)
+    fits = dict(zip(plain, found, strict=True))
+
+    def show_blend(state: State) -> None:
+        (choice,), shown = learned, copy.copy(state)
+        if choice in fits:
+            shown.x = blend(state.x, fits[choice].result.x[None], choice.trust)
+        for observe in watching:
+            observe(shown)
+        state.stop_requested = shown.stop_requested
+
+    rows, readings = [c.measured for c in learned], [c.reading for c in learned]
+    found = fit_each(rows, readings, False, [show_blend] if watching else ())
+    for choice, own in zip(learned, found, strict=True):
+        if default := fits.get(choice):
+            x = blend(own.result.x, default.result.x, choice.trust)
+            own = Fit(
+                dataclasses.replace(own.result, x=x),
+                choice.measured.problem.apply(x[None])[0],
+                dataclasses.replace(own.weights, tv=default.weights.tv),
+            )
+        fits[choice] = own
+    return [fits[choice] for choice in choices]

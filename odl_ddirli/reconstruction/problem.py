@@ -31,7 +31,7 @@ from odl_ddirli.priors.frame import resampled
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.priors.regularizer import Weights
 from odl_ddirli.projectors.acceleration import precompute
-from odl_ddirli.scans.screening import Scan
+from odl_ddirli.scans.scan import Scan
 from odl_ddirli.solvers.learned import learned_damping
 from odl_ddirli.solvers.loop.constraint import Constraint
 from odl_ddirli.solvers.loop.state import State
@@ -40,6 +40,7 @@ from odl_ddirli.solvers.updates.preconditioner import Filter
 
 AnyPrior: TypeAlias = Prior | Denoise | Functional
 
+_HELD_OUT = 1 / 8
 # It forgets an entry when the user lets go of its key.
 _fast_operators: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
@@ -58,16 +59,20 @@ class Request:
     screen: bool
 
 
-class _Cancellable(Model):
-    """Ctrl-C reaches only the main thread. This passes it on to the others."""
+class _Counted(Model):
+    """Counts the calls, and passes Ctrl-C on, which reaches only the main thread."""
 
-    def __init__(self, inner: Model, cancelled: threading.Event) -> None:
+    def __init__(
+        self, inner: Model, counters: list[list[int]], cancelled: threading.Event
+    ) -> None:
         super().__init__(inner.op, inner.batch, inner.name)
-        self.parts, self._cancelled = (inner,), cancelled
+        self.parts, self._counters, self._cancelled = (inner,), counters, cancelled
 
     def _inner(self) -> Model:
         if self._cancelled.is_set():
             raise KeyboardInterrupt
+        for counter in self._counters:
+            counter[0] += self.batch // len(self._counters)
         return self.parts[0]
 
     def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
@@ -132,8 +137,9 @@ class Problem:
             and isinstance(self.learned, BatchOperator | KernelOperator | None)
         )
 
-        self._adjoint_factor = 1.0
+        self._adjoint_factor, self._counters = 1.0, [[0]]
         if not model.is_thread_safe:  # The package's own operators need no check.
+            model = self.model(1)
             with np.errstate(all="ignore"):
                 if not self.is_linear:
                     # Many nonlinear operators are defined for positive values only.
@@ -145,6 +151,8 @@ class Problem:
             self.filter = Filter(self.model(1)) if self.is_linear else None
         if self.filter is not None and not 0 < self.filter.diagonal < math.inf:
             raise ValueError("`op` is zero, or gives NaN; check the operator")
+        # Every row needs these, and counts them.
+        _ = self.unreached, self.filter and self.filter.helps and self._coverage
 
     def with_noise(self, deviations: Any) -> "Problem":
         """Return the same problem with other ``deviations``, checked already."""
@@ -153,15 +161,37 @@ class Problem:
         return twin
 
     def of_row(self, row: int) -> "Problem":
-        """Return the problem of one row of a batch, with that row's own noise."""
+        """Return the problem of one row of a batch, with its own noise and count."""
         is_list = isinstance(self.deviations, list)
-        return self.with_noise(self.deviations[row]) if is_list else self
+        twin = self.with_noise(self.deviations[row] if is_list else self.deviations)
+        twin._counters = [[self.calls]]
+        return twin
+
+    @staticmethod
+    def of_batch(rows: list["Problem"]) -> "Problem":
+        """Return the problem whose calls count for each of the rows."""
+        twin = copy.copy(rows[0])
+        twin._counters = [row._counters[0] for row in rows]
+        if twin.x0 is not None:
+            twin.x0 = np.stack([row.x0 for row in rows])  # type: ignore[misc]
+        return twin
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether the bounds keep the image from being negative."""
+        low = (self.constraint.bounds or [None])[0]
+        return low is not None and bool(np.min(low) >= 0)
+
+    @property
+    def calls(self) -> int:
+        """How often the operator, its derivative or an adjoint has been applied."""
+        return self._counters[0][0]
 
     def model(self, batch: int) -> Model:
         """Return a new model with the true adjoint."""
         model, factor = true_adjoint_model(self.op, batch), self._adjoint_factor
         model = model if factor == 1 else RescaledAdjoint(model, factor)
-        return _Cancellable(model, self.cancelled)
+        return _Counted(model, self._counters, self.cancelled)
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         return self.model(len(rows))(rows.astype(self.domain.dtype, copy=False))
@@ -211,6 +241,19 @@ class Problem:
     def scan(self) -> Scan | None:
         """The views and cells, if the operator is a ray transform."""
         return Scan.of(self.op)
+
+    @_shared
+    def held_out(self) -> np.ndarray:
+        """The samples that trials are not shown: whole views of a scan, or any."""
+        reals = self.range.reals_per_entry
+        held = np.zeros(self.range.size // reals, bool)
+        if self.scan:
+            views = self.scan.views_to_hold_out(_HELD_OUT)
+            held.reshape(len(self.scan.angles), -1)[views] = True
+        else:
+            held[: math.ceil(_HELD_OUT * (held.size - 1))] = True
+            np.random.default_rng(0).shuffle(held)
+        return held.repeat(reals)
 
     @_shared
     def unreached(self) -> np.ndarray:

@@ -7,83 +7,93 @@ from typing import Any
 import numpy as np
 
 from odl_ddirli.core.layout import Layout
-from odl_ddirli.priors.prior import Prior
-from odl_ddirli.reconstruction.doubt import Doubt
-from odl_ddirli.reconstruction.measurement import Measurement
+from odl_ddirli.reconstruction.choice import Choice
+from odl_ddirli.reconstruction.judge import Judge
 from odl_ddirli.reconstruction.misfit import Misfit
-from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.run import Fit
-from odl_ddirli.reconstruction.screening import Screened
-from odl_ddirli.reconstruction.units import Units
-from odl_ddirli.scans.diagnosis import Finding, diagnose
-from odl_ddirli.scans.screening import Flaw
+from odl_ddirli.scans.diagnosis import Finding
 from odl_ddirli.solvers.result import Result, StopReason
 
+_TRUSTED = 0.5
 _NAMED = 4  # Indices that a message lists.
 
 
-def report(
-    problem: Problem,
-    measured: Measurement,
-    fit: Fit,
-    units: Units,
-    doubt: Doubt | None,
-) -> Result:
+def report(choice: Choice, fit: Fit, findings: list[Finding]) -> Result:
     """Return the result for one row."""
-    noise, is_given = measured.noise, problem.deviations is not None
-    misfit = Misfit.of(problem, measured, fit.residual)
-    deviations = measured.white.deviations()[0]
-    screened = measured.screened
-    # Rays that miss the grid may be left out of the fit, but they show faults best.
-    shown = np.where(screened.used[0] & np.isinf(deviations), noise.std[0], deviations)
-    # Offsets taken off could hide that the axis is misplaced.
-    findings = _findings(problem, screened.raw[0], shown, fit.residual)
-    flaws = _flaws(problem.range, screened)
+    measured, problem = choice.measured, choice.measured.problem
+    noise, misfit = measured.noise(), Misfit.of(measured, fit.fitted)
+    deviations, residual = noise.deviations()[0], fit.fitted - measured.data
+    faults = measured.faults.summary()
+    mended = {"background": faults["drift_level"], "truncated": measured.is_cropped}
+    findings = [finding for finding in findings if not mended.get(finding.cause)]
+    if not any(finding.certain for finding in findings) and fit.is_whole:
+        findings += _on_stripes(
+            measured.faults.stripes(fit.fitted, measured.deviations)
+        )
+    findings = [finding for finding in findings if finding.certain] or findings
     fits = not (misfit.is_gross or any(f.certain for f in findings))
     parameters = {
-        "noise_std": float(noise.std[0]),
-        "noise_estimated": not is_given,
-        "noise_level": float(noise.level()[0]),
+        "noise_std": float(noise.std[0]) * measured.allowance,
+        "noise_estimated": measured.is_estimated,
+        "noise_level": float(noise.level()[0]) * measured.allowance,
         "tau": misfit.tau,
         "fits_data": fits,
         "model_error": misfit.model_error,
         "causes": [] if fits else [finding.cause for finding in findings],
         "weights": fit.weights.as_dict(),
-        **flaws,
+        "held_out_error": Judge(measured).error(choice.prediction),
+        "calls": problem.calls,
+        **faults,
     }
     maps = {
         "noise_std": _shaped(problem.range, deviations),
-        "whitened_residual": _shaped(problem.range, fit.residual / deviations)
+        "whitened_residual": _shaped(problem.range, residual / deviations)
         * math.sqrt(problem.range.reals_per_entry),
-        "set_aside": _shaped(problem.range, screened.set_aside[0]) > 0,
+        "set_aside": _shaped(problem.range, measured.faults.left_out) > 0,
     }
-    if screened.offsets.any():
-        maps["gain_offsets"] = _shaped(problem.range, screened.offsets[0])
-    words = _on_the_fit(misfit, fits, findings) + _on_the_flaws(flaws)
-    if isinstance(problem.prior, Prior):
-        trust = doubt.trust if doubt else 1.0
-        parameters |= {"prior_trust": trust, "prior_gain": units.gain}
-        words += _on_the_prior(doubt, units)
-        if doubt:
-            maps["prior_trust"] = _shaped(problem.domain, doubt.local_trust)
+    if np.any(offsets := measured.faults.offsets):
+        maps["gain_offsets"] = _shaped(problem.range, offsets)
+    words = _on_the_fit(misfit, fits, findings) + _on_the_faults(faults)
+    if measured.is_cropped:
+        words.append(
+            "The object reaches beyond the grid. That part was fitted coarsely and is "
+            "not shown; where the detector misses it, the image's level is uncertain."
+        )
+    if problem.prior is not None:
+        parameters |= {"prior_trust": choice.trust, "prior_gain": choice.reading.gain}
+        words += _on_the_prior(choice)
+        trust = np.full(problem.domain.size, choice.trust, np.float32)
+        trust *= 1 if choice.reading.spots is None else 1 - choice.reading.spots
+        maps["prior_trust"] = _shaped(problem.domain, trust)
     if fit.result.stop_reason == StopReason.DIVERGED:
         words.append("The iteration diverged; check the adjoint of `op`.")
     if fit.result.stop_reason == StopReason.CALLBACK:
         words.insert(0, "The callback asked to stop, so the image is unfinished.")
 
     residuals = fit.result.residuals.copy()
-    size = problem.range.norm(noise.whiten(fit.residual[None]))[0]
+    size = problem.range.norm(noise.whiten(residual[None]))[0]
     residuals[fit.result.selected_iteration] = size
     facts = {"residuals": residuals, "parameters": parameters, "maps": maps}
     return dataclasses.replace(fit.result, message=" ".join(words), **facts)  # type: ignore[arg-type]
 
 
-def needs_attention(result: Result) -> bool:
+def early_warning(findings: list[Finding]) -> str | None:
+    """Return the causes that the data prove before any run, and that no run mends."""
+    proven = [f.message for f in findings if f.certain and f.cause != "background"]
+    return (
+        " ".join(["The data are NOT fitted by this operator.", *proven])
+        if proven
+        else None
+    )
+
+
+def needs_attention(result: Result, is_told: bool = False) -> bool:
+    """``is_told`` says that the user knows already why the data are not fitted."""
     facts = result.parameters
     return result.stop_reason != StopReason.CALLBACK and (
         result.stop_reason in (StopReason.DIVERGED, StopReason.FAILED)
-        or not facts["fits_data"]
-        or facts.get("prior_trust", 1) < 0.5
+        or not (is_told or facts["fits_data"])
+        or facts.get("prior_trust", 1) < _TRUSTED
     )
 
 
@@ -94,48 +104,35 @@ def _shaped(layout: Layout, row: np.ndarray) -> np.ndarray:
     return row.reshape(layout.shape or -1)
 
 
-def _findings(problem: Problem, *rows: np.ndarray) -> list[Finding]:
-    layout = problem.range
-    if layout.shape is None or layout.is_complex:
-        return []
-    return diagnose(problem.op, *(row.reshape(layout.shape) for row in rows))
-
-
-def _flaws(layout: Layout, screened: Screened) -> dict[str, Any]:
-    """Return the counts and the indices of what screening has found."""
-    flaws = screened.flaws[0, :: layout.reals_per_entry].reshape(layout.shape or -1)
-
-    def indices(found: np.ndarray) -> list[Any]:
-        return (
-            np.argwhere(found) if found.ndim > 1 else np.flatnonzero(found)
-        ).tolist()
-
-    offsets = screened.offsets[0][screened.used[0]]
-    views = (flaws == Flaw.VIEW).reshape(len(flaws), -1).any(axis=1)
-    return {
-        "set_aside": int(np.count_nonzero(flaws >= Flaw.OUTLIER)),
-        "outliers": indices(flaws == Flaw.OUTLIER),
-        "bad_cells": indices(np.any(flaws == Flaw.CELL, axis=0)),
-        "bad_views": indices(views),
-        "uneven_cells": indices(np.any(flaws == Flaw.UNEVEN, axis=0)),
-        "ring_level": float(np.sqrt(np.square(offsets, dtype=float).mean())),
-    }
-
-
-def _on_the_flaws(flaws: dict[str, Any]) -> list[str]:
+def _on_the_faults(faults: dict[str, Any]) -> list[str]:
     def named(key: str, noun: str) -> str:
-        found = flaws[key]
+        found = faults[key]
         some = ", ".join(map(str, found[:_NAMED])) + ", ..." * (len(found) > _NAMED)
         return f"{len(found)} {noun}{'s' * (len(found) > 1)} ({some})"
 
     words = []
     nouns = {"outliers": "outlier", "bad_cells": "bad cell", "bad_views": "bad view"}
-    if parts := [named(key, noun) for key, noun in nouns.items() if flaws[key]]:
+    if parts := [named(key, noun) for key, noun in nouns.items() if faults[key]]:
         words.append(f"Screening left out {' and '.join(parts)}.")
-    if flaws["ring_level"]:
+    if faults["ring_level"]:
         worst = f", above all in {named('uneven_cells', 'cell')}"
-        words.append(f"Uneven gain was corrected{worst * bool(flaws['uneven_cells'])}.")
+        words.append(
+            f"Uneven gain was corrected{worst * bool(faults['uneven_cells'])}."
+        )
+    if faults["drift_level"]:
+        words.append(
+            "The beam is not as bright as in the flat field, or drifts; offsets of "
+            f"about {faults['drift_level']:.2g} were subtracted."
+        )
     return words
+
+
+def _on_stripes(cells: list[Any]) -> list[Finding]:
+    message = (
+        f"No image explains the cells {cells[:_NAMED]}. If they are faulty, mask them; "
+        "if a thin wire or wall stays there, use a finer grid."
+    )
+    return [Finding("stripe", message, True)] if cells else []
 
 
 def _on_the_fit(misfit: Misfit, fits: bool, findings: list[Finding]) -> list[str]:
@@ -163,33 +160,37 @@ def _on_the_fit(misfit: Misfit, fits: bool, findings: list[Finding]) -> list[str
     return [*words, "It has structure, so check `op` and `bounds` against the data."]
 
 
-def _on_the_prior(doubt: Doubt | None, units: Units) -> list[str]:
-    words, trust = [], doubt.trust if doubt else 1.0
-    if doubt and doubt.turn:
+def _on_the_prior(choice: Choice) -> list[str]:
+    words, (gain, zero, turn, spots) = [], choice.reading
+    if choice.trust < 1:
         words.append(
-            "The prior's training images lie in another orientation than the result, "
-            f"so the prior was turned. Learn it from {doubt.turn}; ODL's images are "
-            "[x, y], not [row, column]."
+            "The object is unlike the prior. "
+            * (choice.trust < _TRUSTED)
+            + f"Total variation takes {1 - choice.trust:.0%} of the prior's place, "
+            "which predicts held-out data better."
         )
-    if trust == 1 and doubt and doubt.local_trust.min() < 1:
+    if not choice.trust:
+        return words
+    if spots is not None:
         words.append(
             "Some spots stand out more than any in the prior's held-out images, so "
             "total variation replaced the prior there; see plot_diagnostics."
         )
-    if trust < 1:
+    if turn:
         words.append(
-            "The object is unlike the prior's training images, so total variation "
-            f"replaced the prior by {1 - trust:.0%}."
+            "The prior's training images lie in another orientation than the result, "
+            f"so the prior was turned. Learn it from {turn}; ODL's images are "
+            "[x, y], not [row, column]."
         )
-    if units.zero:
+    if zero:
         words.append(
             "The prior's training images are in Hounsfield units, so they were "
-            f"converted to attenuation, with water at {-units.zero * units.gain:.3g}; "
+            f"converted to attenuation, with water at {-zero * gain:.3g}; "
             "load_images(..., mu_water=...) does that exactly."
         )
-    elif units.gain != 1:
+    elif gain != 1:
         words.append(
-            f"The prior was scaled by {units.gain:.2g} to suit the data; training "
+            f"The prior was scaled by {gain:.2g} to suit the data; training "
             "images in the units of the result would do better."
         )
     return words

@@ -1,16 +1,27 @@
-"""One run of the loop with one regularizer, from the start to its fit."""
+"""One run of the loop with one regularizer, which fits the faults as it goes."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
+from odl_ddirli.core.compat import Functional
 from odl_ddirli.core.running.progress import stage
+from odl_ddirli.priors.denoisers import Functional as FunctionalPrior
+from odl_ddirli.priors.denoisers import UsersDenoiser
+from odl_ddirli.priors.learned import Learned
+from odl_ddirli.priors.prior import Prior
 from odl_ddirli.priors.regularizer import Regularizer, Weights
+from odl_ddirli.priors.spots import LearnedBesideSpots
 from odl_ddirli.priors.total_variation import TotalVariation, weight_for
-from odl_ddirli.reconstruction.measurement import Measurement
+from odl_ddirli.reconstruction.measurement import Measurement, batch_of
 from odl_ddirli.reconstruction.problem import Problem
-from odl_ddirli.reconstruction.start import first_guess, setting_for
+from odl_ddirli.reconstruction.readings import Reading, frame_of
+from odl_ddirli.reconstruction.start import (
+    is_complete,
+    setting_for,
+)
 from odl_ddirli.solvers.loop import iteration, observers
 from odl_ddirli.solvers.loop.state import State
 from odl_ddirli.solvers.loop.stopping import Divergence, Requested
@@ -20,10 +31,10 @@ from odl_ddirli.solvers.updates.implicit import Implicit
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
-    """A run's result for one row, with its ``residual`` F(x) − y, not whitened."""
+    """A run's result for one row, with F(x) as ``fitted``."""
 
     result: Result
-    residual: np.ndarray
+    fitted: np.ndarray
     weights: Weights
 
     @property
@@ -32,39 +43,99 @@ class Fit:
         return self.result.stop_reason == StopReason.MAX_ITERATIONS
 
 
-def fit(
-    problem: Problem,
-    measured: Measurement,
-    regularizer: Regularizer,
+def fit_each(
+    rows: list[Measurement],
+    readings: list[Reading] | None,
+    is_trial: bool,
     watching: Sequence[iteration.Observer] = (),
-    name: str = "Reconstructing",
+    follows: bool = True,
 ) -> list[Fit]:
-    """Run on a batch whose rows are all complete, or all incomplete."""
-    data, noise = measured.data, measured.noise
-    guess = first_guess(problem, data, noise, regularizer.mean())
-    filter = problem.filter_at(guess)
-    setting = setting_for(problem, data, noise, guess, filter, regularizer)
+    """Fit rows under the prior, or without ``readings`` by default, in few batches."""
+    groups: dict[Hashable, list[int]] = {}
+    for index, row in enumerate(rows):
+        reading, problem = readings[index] if readings else Reading(), row.problem
+        effort = is_complete(row, False), row.is_plain
+        kind = effort, row.tv is None, problem.x0 is None, reading.turn
+        is_alone = not problem.is_linear or reading.spots is not None
+        groups.setdefault(index if is_alone else kind, []).append(index)
+    fits: dict[int, Fit] = {}
+    for group in groups.values():
+        own = readings and [readings[index] for index in group]
+        batch = [rows[index] for index in group]
+        found = _fit(batch, regularizer_of(batch, own), is_trial, follows, watching)
+        fits.update(zip(group, found, strict=True))
+    return [fits[index] for index in range(len(rows))]
+
+
+def regularizer_of(
+    rows: list[Measurement], readings: list[Reading] | None
+) -> Regularizer:
+    prior, layout = rows[0].problem.prior, rows[0].problem.domain
+    tv: Any = rows[0].tv and np.array([row.tv for row in rows])
+    weights = dataclasses.replace(rows[0].problem.weights, tv=tv)
+    if readings is None:
+        return TotalVariation(layout, weights)
+    if isinstance(prior, Prior):
+        frame, spots = frame_of(prior, layout.grids[0], readings), readings[0].spots
+        if spots is None:
+            return Learned(prior, weights, frame)
+        return LearnedBesideSpots(prior, weights, frame, spots)
+    kind = FunctionalPrior if isinstance(prior, Functional) else UsersDenoiser
+    return kind(prior, layout, weights)
+
+
+def _fit(
+    rows: list[Measurement],
+    regularizer: Regularizer,
+    is_trial: bool,
+    follows: bool,
+    watching: Sequence[iteration.Observer] = (),
+) -> list[Fit]:
+    """Run on rows that are all complete, or all incomplete.
+
+    A trial leaves the held-out data out. If the run ``follows``, it fits the offsets
+    too, in turn with the image.
+    """
+    problem = Problem.of_batch([row.problem for row in rows])
+    data, noise = batch_of(rows, is_trial)
+    complete = is_complete(rows[0], is_trial)
+    setting, filter = setting_for(problem, data, noise, complete, regularizer)
+    # What fills a gap in the data shows only once a run has settled.
+    is_easy = is_complete(rows[0], False) and (rows[0].is_plain or not complete)
+    setting = setting._replace(is_quick=is_trial and is_easy)
     rounds = regularizer.rounds(setting)
-    term = problem.data_term(data, noise, filter)
-    extra = regularizer.extra(setting)
+    term, extra = problem.data_term(data, noise, filter), regularizer.extra(setting)
     update = Implicit(term, rounds, setting.pace, problem.constraint, extra)
+
+    def fit_offsets(state: State) -> None:
+        # The first rounds of a prior blur too much to tell a ring from an edge.
+        if not len(rounds) / 3 * (not is_trial) <= state.k < len(rounds) - 1:
+            return
+        uneven = [
+            i
+            for i, r in enumerate(rows)
+            if np.any(r.faults.offsets) and not r.is_undercut
+        ]
+        for index in uneven:
+            fitted = rows[index].problem.apply(state.x[[index]])[0]
+            rows[index].faults.follow(fitted, rows[index].held_out & is_trial)
+        if uneven:
+            update.term = update.term.with_data(
+                noise.whiten(batch_of(rows, is_trial)[0])
+            )
+
     state = State(problem.domain, problem.range, setting.start, data, noise=noise)
-    with stage(name, len(rounds)) as advance:
+    with stage("Trying" if is_trial else "Reconstructing", len(rounds)) as advance:
         watching = [*watching, observers.log, observers.progress(advance)]
+        watching += [fit_offsets] if follows else []
         rules = [Divergence(may_climb=True), Requested()]
         results = iteration.run(state, update, rules, len(rounds), watching)
     x = np.stack([result.x for result in results])
     problem.constraint.apply(x)
-    residuals = problem.apply(x) - data
-    tvs = weight_for(setting, problem.domain.grids[0], problem.weights).tolist()
+    fitted = problem.apply(x)
+    tvs = weight_for(setting, problem.domain.grids[0], regularizer.weights).tolist()
     weights = [dataclasses.replace(regularizer.weights, tv=tv) for tv in tvs]
     return [
-        Fit(dataclasses.replace(result, x=x[i]), residuals[i], weights[i])
+        Fit(dataclasses.replace(result, x=x[i]), fitted[i], weights[i])
         for i, result in enumerate(results)
     ]
-
-
-def plain_fit(problem: Problem, measured: Measurement) -> Fit:
-    """Fit one row under total variation, which can be blamed on no training image."""
-    plain = TotalVariation(problem.domain, problem.weights)
-    return fit(problem, measured, plain, name="Checking")[0]

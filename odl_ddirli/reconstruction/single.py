@@ -11,9 +11,9 @@ from odl_ddirli.core.aliases import Bounds, ElementLike, Hook
 from odl_ddirli.core.checks import optional_function
 from odl_ddirli.core.running.progress import logger, showing
 from odl_ddirli.noise.model import usable
-from odl_ddirli.reconstruction.pipeline import solve
+from odl_ddirli.reconstruction.pipeline import causes, solve
 from odl_ddirli.reconstruction.problem import AnyPrior, Problem, Request
-from odl_ddirli.reconstruction.report import needs_attention
+from odl_ddirli.reconstruction.report import early_warning, needs_attention
 from odl_ddirli.solvers.loop.observers import on_copies
 from odl_ddirli.solvers.result import Result, SolverWarning
 
@@ -57,14 +57,15 @@ def reconstruct(
     x0 : element or array, optional
         The start, which is not changed. By default the prior's mean, or a constant.
     weights : dict, optional
-        Any of the entries of ``result.parameters["weights"]``, to override them.
+        Any of the entries of ``result.parameters["weights"]``, to override them. The
+        key ``"trust"`` fixes the prior's share in the result, from 0 to 1.
     screen : bool
-        Whether to look for outliers, and in a scan also for dead cells, lost views and
-        cells of uneven gain, and to leave them out or correct them.
+        Whether to fit the faults too: outliers, and in a scan also bad cells and
+        views, uneven gain and a beam that drifts.
     callback : callable, optional
-        Is called with a copy of the image after each step, but for runs that only
-        check a prior. It ends the run by returning ``True`` or by
-        raising ``StopIteration``.
+        Is called with a copy of the image after each step of the run that gives the
+        result, and not in the trials before it. It ends the call by returning
+        ``True`` or by raising ``StopIteration``.
     progress : bool, optional
         Whether to show progress bars. By default they appear on a terminal or in a
         notebook, once the call has taken two seconds.
@@ -74,15 +75,16 @@ def reconstruct(
     Result
         Its ``message`` says what was found. Its ``parameters`` record the
         ``noise_std`` and ``weights`` used, whether the result ``fits_data``, the
-        ``model_error``, and the ``prior_trust`` and ``prior_gain``. What
-        screening has found is in ``outliers``, ``bad_cells``, ``bad_views`` and
-        ``uneven_cells``.
+        ``model_error``, the ``held_out_error``, the operator's ``calls``, and the
+        ``prior_trust`` and ``prior_gain``. The faults are in ``outliers``,
+        ``bad_cells``, ``bad_views``, ``uneven_cells``, ``ring_level`` and
+        ``drift_level``.
 
     Warns
     -----
     SolverWarning
-        If the data are not fitted, with the cause where the data show it; or if the
-        prior is set aside.
+        Before the work, if the data prove a cause such as a misplaced axis. After it,
+        if the data are not fitted, or if the prior is set aside.
 
     Examples
     --------
@@ -104,8 +106,11 @@ def reconstruct(
         used = usable(data, mask, problem.deviations, "rhs")
         used = np.ones(data.shape, bool) if used is None else used
         watching = [] if callback is None else [on_copies(callback)]
-        (result,) = solve(problem, data[None], used[None], watching)
+        findings = causes(problem, data, used)
+        if told := early_warning(findings):
+            warnings.warn(told, SolverWarning, stacklevel=2)
+        (result,) = solve(problem, data[None], used[None], watching, [findings])
     logger.info("%s", result.message)
-    if needs_attention(result):
+    if needs_attention(result, bool(told)):
         warnings.warn(result.message, SolverWarning, stacklevel=2)
     return dataclasses.replace(result, x=problem.domain.element(result.x))

@@ -8,6 +8,7 @@ from odl_ddirli.core.layout import thinned
 from odl_ddirli.core.running.progress import stage
 from odl_ddirli.noise.model import Noise
 from odl_ddirli.priors.regularizer import Regularizer, Setting
+from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.solvers.damping import Terms
 from odl_ddirli.solvers.leap import ddirli_start
@@ -25,30 +26,34 @@ _SEEN = 0.1
 # Steps of conjugate gradients: for data that show all of the image, for others, and
 # to let a Gaussian fill in what they do not show.
 _FEW, _MORE, _MANY = 4, 20, 160
-# Toward the guess. Where a filter sharpens, less would leave noise that a denoiser
-# takes for detail. Elsewhere a pull only fades the image.
-_PULL_WITH_FILTER, _PULL = 0.5, 0.03
+# On leaving the initial image. Where a filter sharpens, less would leave noise that a
+# denoiser takes for detail. Elsewhere a penalty only fades the image.
+_PENALTY_WITH_FILTER, _PENALTY = 0.5, 0.03
 # Weights that are larger than this share of the largest count alike in the start.
 _LEVELLED = 1 / 300
 # With more samples left out than this, the others no longer show everything.
 _HARMLESS_GAPS = 0.03
 
 
-def is_complete(problem: Problem, noise: Noise) -> np.ndarray:
-    """Return for each row whether its data show all of the image."""
+def is_complete(row: Measurement, is_trial: bool) -> bool:
+    """Return whether the data show all of the image.
+
+    Where an operator mixes pixels, the rest of the data cover what a trial holds out.
+    """
+    problem = row.problem
     if problem.filter is None or not problem.filter.is_complete:
-        return np.zeros(len(noise.std), bool)
-    if noise.scale is None:
-        return np.ones(len(noise.std), bool)
-    return np.mean(noise.scale == 0, axis=1, where=~problem.unreached) < _HARMLESS_GAPS
+        return False
+    if is_trial and not problem.filter.helps:
+        return False
+    return bool(np.mean(~row.used, where=~problem.unreached) < _HARMLESS_GAPS)
 
 
-def groups_of_equal_effort(problem: Problem, noise: Noise) -> list[list[int]]:
-    """Return the rows that can share a run."""
-    if problem.filter is None:
-        return [[row] for row in range(len(noise.std))]
-    complete = is_complete(problem, noise)
-    return [np.flatnonzero(complete == kind).tolist() for kind in np.unique(complete)]
+def rough_fit(row: Measurement, fitted: np.ndarray) -> np.ndarray:
+    """Return F(u) for a quick fit by least squares, given the one before."""
+    problem, noise = row.problem, row.noise()
+    data, plain = row.faults.for_first_fit(fitted)[None], Regularizer(problem.weights)
+    complete = is_complete(row, is_trial=False)
+    return problem.apply(setting_for(problem, data, noise, complete, plain)[0].start)[0]
 
 
 def pixel_noise(filter: Filter, noise: Noise) -> np.ndarray:
@@ -57,7 +62,7 @@ def pixel_noise(filter: Filter, noise: Noise) -> np.ndarray:
     return noise.std * np.sqrt(weight / filter.diagonal)
 
 
-def first_guess(
+def initial_image(
     problem: Problem, data: np.ndarray, noise: Noise, mean: np.ndarray | None = None
 ) -> np.ndarray:
     """Return ``x0``, the prior's ``mean`` or zero, carried on where a run needs that.
@@ -65,50 +70,50 @@ def first_guess(
     DDIRLI carries it on if there is a learned operator. A nonlinear operator is
     fitted, since only near the solution does its derivative tell anything.
     """
-    guess = problem.domain.zeros(len(data))
+    initial = problem.domain.zeros(len(data))
     if problem.x0 is not None or mean is not None:
-        guess[:] = mean if problem.x0 is None else problem.x0
+        initial[:] = mean if problem.x0 is None else problem.x0
     elif problem.filter is not None and not problem.filter.helps:
         # Such an operator sees a constant no better than detail, and an image may lie
         # far from zero.
         reals, inner = problem.domain.reals_per_entry, problem.range.inner
         for part in range(reals):
-            constant = np.zeros_like(guess)
+            constant = np.zeros_like(initial)
             constant[:, part::reals] = 1
             seen = noise.whiten(problem.apply(constant))
             size = inner(seen, seen)
             size *= size > _SEEN * problem.filter.diagonal * problem.domain.size
-            guess[:, part::reals] = ratio(inner(seen, noise.whiten(data)), size)[
+            initial[:, part::reals] = ratio(inner(seen, noise.whiten(data)), size)[
                 :, None
             ]
     if problem.learned is not None:
         model, learned = problem.model(len(data)), problem.learned
-        guess = ddirli_start(model, learned, guess, data, noise, problem.constraint)
+        initial = ddirli_start(model, learned, initial, data, noise, problem.constraint)
     if not problem.is_linear:
-        guess = _fitted(problem, _movable(problem, guess, data), data, noise)
-    return guess
+        initial = _fitted(problem, _movable(problem, initial, data), data, noise)
+    return initial
 
 
 def _fitted(
-    problem: Problem, guess: np.ndarray, data: np.ndarray, noise: Noise
+    problem: Problem, initial: np.ndarray, data: np.ndarray, noise: Noise
 ) -> np.ndarray:
-    problem.constraint.apply(guess)
-    state = State(problem.domain, problem.range, guess, data, noise=noise)
+    problem.constraint.apply(initial)
+    state = State(problem.domain, problem.range, initial, data, noise=noise)
     model = noise.whitened(problem.model(1))
-    update = Descent(model, None, Terms([], guess), problem.constraint, momentum=True)
+    update = Descent(model, None, Terms([], initial), problem.constraint, momentum=True)
     level = default_tau(problem.range.size) * noise.level()
     rules = [Divergence(may_climb=True), Discrepancy(level)]
     with stage("Finding a start", _FIT_STEPS) as advance:
         return run(state, update, rules, _FIT_STEPS, [progress(advance)])[0].x[None]
 
 
-def _movable(problem: Problem, guess: np.ndarray, data: np.ndarray) -> np.ndarray:
+def _movable(problem: Problem, initial: np.ndarray, data: np.ndarray) -> np.ndarray:
     """Replace a start where the derivative vanishes by the best constant."""
     model, gradient = problem.model(1), problem.domain.zeros()
     with np.errstate(all="ignore"):
-        model.adjoint(model(guess) - data, gradient)
+        model.adjoint(model(initial) - data, gradient)
         if gradient.any() and np.isfinite(gradient).all():
-            return guess
+            return initial
         values, ones = 2.0 ** np.arange(-30, 31), problem.domain.zeros() + 1
         misfits = [
             problem.range.norm(model(v * ones) - data)[0] for v in values.tolist()
@@ -120,31 +125,33 @@ def setting_for(
     problem: Problem,
     data: np.ndarray,
     noise: Noise,
-    guess: np.ndarray,
-    filter: Filter,
+    complete: bool,
     regularizer: Regularizer,
-) -> Setting:
-    """Carry ``guess`` on by least squares, under the regularizer's Gaussian if needed.
+) -> tuple[Setting, Filter]:
+    """Find the start by least squares, under the regularizer's Gaussian if needed.
 
     The weights are levelled, as the filter inverts an unweighted operator best. For a
     complete scan the result is about its filtered back projection.
     """
-    complete = bool(is_complete(problem, noise).all())
+    initial = initial_image(problem, data, noise, regularizer.mean())
+    filter = problem.filter_at(initial)
     deviation = pixel_noise(filter, noise)
     term = problem.data_term(data, _levelled(noise), filter)
-    x, steps = guess.copy(), _FEW if complete else _MORE
-    pull, extra, shift = (
-        np.full(len(data), _PULL_WITH_FILTER if filter.helps else _PULL),
+    x, steps = initial.copy(), _FEW if complete else _MORE
+    penalty, extra, shift = (
+        np.full(len(data), _PENALTY_WITH_FILTER if filter.helps else _PENALTY),
         None,
         None,
     )
     if not complete and (known := regularizer.gaussian(deviation)):
-        pull, steps, (extra, shift) = 0 * pull, _MANY, known
+        penalty, steps, (extra, shift) = 0 * penalty, _MANY, known
     elif not problem.is_linear:
-        return Setting(x, deviation, complete, filter.share_seen)
+        return Setting(x, deviation, complete, filter.share_seen), filter
     with stage("Finding a start", steps) as advance, np.errstate(all="ignore"):
-        term.descend(x, term.residual(x), pull, guess, steps, extra, shift, advance)
-    return Setting(x, deviation, complete, filter.share_seen)
+        term.descend(
+            x, term.residual(x), penalty, initial, steps, extra, shift, advance
+        )
+    return Setting(x, deviation, complete, filter.share_seen), filter
 
 
 def _levelled(noise: Noise) -> Noise:

@@ -9,7 +9,7 @@ from odl_ddirli.core.layout import is_element
 from odl_ddirli.projectors.geometry import looks_like_degrees
 from odl_ddirli.scans.beam import beam_of, find_transform
 from odl_ddirli.scans.consistency import locate_axis
-from odl_ddirli.scans.sinogram import plane_of, tidy
+from odl_ddirli.scans.sinogram import Sinogram, plane_of
 
 _LARGEST_ERROR = 0.5  # In cells.
 
@@ -76,7 +76,7 @@ def find_detector_offset(op: odl.Operator, rhs: ElementLike) -> float:
             "the views on the first axis"
         )
     hidden = np.ma.getmaskarray(data)
-    sinogram = tidy(plane_of(data.data, hidden, found.factor, beam.row))
+    sinogram = Sinogram.of(plane_of(data.data, hidden, found.factor, beam.row))
     axis = None if sinogram is None else locate_axis(beam, sinogram)
     if axis is not None and axis.error <= _LARGEST_ERROR * beam.cell:
         return float(axis.offset)

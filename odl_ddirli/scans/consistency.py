@@ -13,10 +13,12 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from odl_ddirli.noise.estimate import deviation_along
 from odl_ddirli.scans.beam import Beam
 from odl_ddirli.scans.sinogram import Sinogram, spread_over
 
 _ROWS = 48  # Pairs of opposite views that are compared.
+_MANY = 16  # Views whose scatter tells whether the stage shakes.
 _SHARP = 0.04  # An error, in cells, that is not worth improving on.
 
 
@@ -24,6 +26,8 @@ class Axis(NamedTuple):
     offset: float
     error: float  # Its standard error, in the same units; inf if nothing is known.
     mismatch: float  # The share of the data that the law leaves unexplained, or NaN.
+    views: int = 1  # How many it rests on.
+    shake: float = 0.0  # The deviation of a shift that each view has for itself.
 
 
 _UNKNOWN = Axis(0.0, np.inf, np.nan)
@@ -82,18 +86,19 @@ class _Views(NamedTuple):
 def locate_axis(beam: Beam, sinogram: Sinogram, opposite: Axis | None = None) -> Axis:
     """Return the offset that the data have; ``opposite`` saves working that out."""
     first = opposite or by_opposite_rays(beam, sinogram)
-    if first.error < _SHARP * beam.cell:
-        return first
     start = beam.with_offset(first.offset) if first.error < beam.cell else beam
     second = by_centre_of_mass(start, sinogram)
+    # A few views that agree say little if each has a shift of its own.
+    first = first._replace(error=np.hypot(first.error, second.shake / first.views**0.5))
     best, other = sorted((first, second), key=lambda axis: axis.error)
-    if other.error == np.inf:
+    best = best._replace(shake=second.shake)
+    if other.error == np.inf or first.error < _SHARP * beam.cell:
         return best
     gap = other.offset - best.offset
     share = best.error**2 / (best.error**2 + other.error**2)
     # Laws that contradict each other have not understood the data.
     error = max(best.error, abs(gap) / 2 - other.error)
-    return Axis(best.offset + share * gap, error, best.mismatch)
+    return best._replace(offset=best.offset + share * gap, error=error)
 
 
 def by_opposite_rays(beam: Beam, sinogram: Sinogram, goal: float = _SHARP) -> Axis:
@@ -153,7 +158,7 @@ def _match(beam: Beam, views: _Views) -> Axis:
     # A fit to few details hides its error, and a loose one is biased.
     error *= (1 + 3 / details) * (1 + 3 * least)
     error = np.hypot(error / 2, travel * (0.01 + step / 8))
-    return Axis(offset, error * beam.cell, least)
+    return Axis(offset, error * beam.cell, least, 2 * count)
 
 
 def _blurred(rows: np.ndarray, width: float) -> np.ndarray:
@@ -211,10 +216,10 @@ def _shift_error(
     slope, gap = np.where(known, slope, 0), np.where(known, gap - gap[known].mean(), 0)
     gap -= slope * (slope * gap).sum() / (slope**2).sum()
     run = round(4 * width)  # Cells whose errors go together.
-    pulls = np.add.reduceat(slope * gap, np.arange(0, gap.shape[1], run), axis=1)
+    scores = np.add.reduceat(slope * gap, np.arange(0, gap.shape[1], run), axis=1)
     even = run * (slope**2).sum() * (gap**2).sum() / known.sum()
     # Stripes pull all rows the same way.
-    variance = max((pulls**2).sum(), (pulls.sum(axis=0) ** 2).sum(), even)
+    variance = max((scores**2).sum(), (scores.sum(axis=0) ** 2).sum(), even)
     return np.sqrt(variance) / sharpness, 1 / ((agreement / sharpness) ** 2).sum() / run
 
 
@@ -277,7 +282,14 @@ def _fit_sinusoid(beam: Beam, views: _Views, sinogram: Sinogram) -> Axis:
     rebinning = size**2 / beam.source_radius * views.step / 4
     error = np.linalg.norm([random, systematic * abs(weights).sum(), haze, rebinning])
     offset = beam.offset - beam.magnification * (weights @ centres)
-    return Axis(offset, beam.magnification * float(error), masses.var() / mass**2)
+    # Noise that neighbouring cells share moves the centres more, and the masses too.
+    jitter, flutter = deviation_along(residual, 0, 1), np.diff(masses).std() / 2**0.5
+    chance = max(least, rebinning, flutter * distances.std() / abs(mass))
+    jitter = min(jitter, scatter)
+    shakes = jitter > 2 * chance and count >= _MANY and abs(mass) > 10 * masses.std()
+    shake = np.sqrt(jitter**2 - chance**2) if shakes else 0.0
+    error, shake = beam.magnification * error, beam.magnification * shake
+    return Axis(offset, float(error), masses.var() / mass**2, count, float(shake))
 
 
 def _smooth_part(values: np.ndarray) -> float:

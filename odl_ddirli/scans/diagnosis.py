@@ -14,16 +14,10 @@ from odl_ddirli.scans.consistency import (
     by_opposite_rays,
     locate_axis,
 )
-from odl_ddirli.scans.sinogram import (
-    Sinogram,
-    median_of_five,
-    plane_of,
-    spread_over,
-    tidy,
-)
+from odl_ddirli.scans.sinogram import Sinogram, plane_of, spread_over
 
-_BANDS = 40  # Parts of the detector; the two at each end are taken for air.
 _DROWNED = 1000
+_HARMFUL = 0.4  # The shift, in cells or pixels, from which it blurs the image.
 _VISIBLE = 0.05  # The share of the data's range from which a fault marks the image.
 
 
@@ -31,9 +25,9 @@ class Finding(NamedTuple):
     """A fault of a scan.
 
     ``cause`` is one of "logarithm", "sign", "background", "degrees", "direction",
-    "axis", "ignored offset", "outside" and "truncated". ``message`` names the cause
-    and the cure. With ``certain`` the data prove the fault and it harms the image;
-    otherwise it is only a likely cause, should the data turn out not to fit.
+    "axis", "ignored offset", "shaking", "outside", "truncated" and "stripe".
+    ``message`` names the cause and the cure. With ``certain`` the data prove the fault
+    and it harms the image; otherwise it is only a likely cause, should they not fit.
     """
 
     cause: str
@@ -42,12 +36,12 @@ class Finding(NamedTuple):
 
 
 def diagnose(
-    op: odl.Operator, data: np.ndarray, std: np.ndarray, residual: np.ndarray | None
+    op: odl.Operator, data: np.ndarray, std: np.ndarray, is_positive: bool = False
 ) -> list[Finding]:
     """Return the faults of a scan, the most likely first.
 
-    ``std`` is each sample's deviation, inf where it is left out, and ``residual`` is
-    ``op(x) - data`` for the reconstruction ``x``. An operator that is no real ray
+    ``std`` is each sample's deviation, inf where it is left out, and ``is_positive``
+    says that the image may not be negative. An operator that is no real ray
     transform has no faults. Of a 3-D scan, the central detector row is checked.
     """
     found = find_transform(op)
@@ -61,8 +55,7 @@ def diagnose(
     std = np.broadcast_to(std, data.shape)
     # A sample whose noise dwarfs the others' is as good as left out.
     hidden = np.isinf(std) | (std > _DROWNED * np.quantile(std, 0.25, method="lower"))
-    plane = plane_of(data, hidden, found.factor, row)
-    sinogram = tidy(plane)
+    sinogram = Sinogram.of(plane_of(data, hidden, found.factor, row))
     if sinogram is None:
         return []
     stated = plane_of(std, hidden, abs(found.factor), row)
@@ -70,102 +63,61 @@ def diagnose(
     if np.isfinite(stated).any():
         noise = max(sinogram.noise, float(np.median(stated[np.isfinite(stated)])))
         sinogram = sinogram._replace(noise=noise)
-    unfitted = None
-    if residual is not None:
-        errors = plane_of(residual, hidden, found.factor, row)
-        unfitted = bool(np.nansum(errors**2) > 0.25 * np.nansum(plane**2))
 
-    survey = _Survey.of(sinogram)
-    findings = _check_values(beam, sinogram, survey, unfitted)
+    air = sinogram.air()
+    findings = _check_values(sinogram, air, np.ptp(geometry.angles), is_positive)
     degrees = _check_degrees(np.asarray(geometry.angles, float), sinogram)
     # The laws behind the other checks hold only for line integrals at true angles.
-    if beam is not None and not any(f.certain for f in findings + degrees):
-        faults = _check_geometry(beam, sinogram, survey)
+    is_void = any(f.certain and f.cause != "background" for f in findings + degrees)
+    if beam is not None and not is_void:
+        if air is not None:
+            sinogram = sinogram._replace(values=sinogram.values - air)
+        faults = _check_geometry(beam, sinogram)
         if not degrees:
             findings += faults
         elif any(fault.certain for fault in faults):
             degrees = [degrees[0]._replace(certain=True)]
     findings += degrees
-    return [finding for finding in findings if finding.certain] or findings
-
-
-class _Survey(NamedTuple):
-    """Some views without their narrow peaks, and the cells at the detector's ends."""
-
-    views: np.ndarray
-    rows: np.ndarray
-    ends: np.ndarray  # (views, side, outer or inner band)
-
-    @classmethod
-    def of(cls, sinogram: Sinogram) -> "_Survey":
-        views = np.flatnonzero(~np.isnan(np.fmax.reduce(sinogram.values, axis=1)))
-        views = views[spread_over(len(views))]
-        rows = median_of_five(sinogram.values[views])
-        seen = rows[:, ~np.isnan(np.fmax.reduce(rows))]
-        band = max(2, seen.shape[1] // _BANDS)
-        if seen.shape[1] < 8:
-            return cls(views, rows, np.empty((0, 2, 2)))
-        sides = np.stack([seen[:, : 2 * band], seen[:, ::-1][:, : 2 * band]], axis=1)
-        ends = sides.reshape(len(views), 2, 2, band).mean(axis=3)
-        return cls(views, rows, ends[np.isfinite(ends).all(axis=(1, 2))])
-
-    def beside_grid(self, beam: Beam, margin: float) -> np.ndarray:
-        """Return the rows, with NaN for the rays that may touch the grid."""
-        margin += beam.pixel + beam.cell / beam.magnification
-        return np.where(beam.misses_grid(self.views, margin), self.rows, np.nan)
+    return sorted(findings, key=lambda finding: not finding.certain)
 
 
 def _check_values(
-    beam: Beam | None, sinogram: Sinogram, survey: _Survey, unfitted: bool | None
+    sinogram: Sinogram, air: np.ndarray | None, arc: float, is_positive: bool
 ) -> list[Finding]:
     """Check that air reads zero, and that the object reads more."""
-    if not len(survey.ends):
+    ends = sinogram.ends()[..., 0]
+    if np.isnan(ends).all():
         return []
-    noise, contrast = sinogram.noise, sinogram.contrast
-    air = float(np.median(survey.ends[..., 0]))
-    above, below = sinogram.high - air, air - sinogram.low
-    is_inverted = below > 2 * above + 3 * noise
-    faint = 3 * noise + _VISIBLE * contrast
-    if abs(air) <= faint:
-        if not is_inverted or unfitted is False:
-            return []
+    level, noise = float(np.nanmedian(ends)), sinogram.noise
+    is_inverted = level - sinogram.low > 2 * (sinogram.high - level) + 3 * noise
+    faint = 3 * noise + _VISIBLE * sinogram.contrast
+    if abs(level) <= faint:
         message = (
             "The data are negative where the object is, so their sign looks wrong. "
             "Line integrals are -log(counts / flat), with the minus sign: negate the "
             "data. If the image is meant to be negative, allow that in `bounds`."
         )
-        return [Finding("sign", message, bool(unfitted))]
+        return [Finding("sign", message, is_positive)] if is_inverted else []
 
-    # An object that overhangs the detector reads differently from end to end, from
-    # cell to cell or from view to view. Air does not.
-    wobble = np.quantile(abs(survey.ends - air), 0.75)
-    is_level = wobble < 0.02 * contrast + 2 * noise
-    beside = np.empty(0) if beam is None else survey.beside_grid(beam, 0)
-    beside = beside[~np.isnan(beside)]
-    fills_air = beside.size >= 8 and abs(np.median(beside) - air) < abs(air) / 2
+    # On a short arc, an object that overhangs the detector may be as level as air.
+    is_air = False
+    if air is not None and arc > 1 and len(ends) > 8:
+        is_air = bool(np.quantile(abs(air - level), 0.75) < abs(level) / 20)
     if is_inverted and sinogram.low > -faint:
-        is_usual = abs(air - 1) < 0.2 or air > 100  # For transmissions, or counts.
-        is_wide = beam is None or np.ptp(beam.angles) > 1
-        # The inside of a tube rises towards the detector's ends too, ever faster.
-        rises = survey.ends[..., 0] - survey.ends[..., 1]
-        rise = rises.mean() + 3 * rises.std() / np.sqrt(rises.size)
-        is_air = is_level and is_wide and rise < below / _BANDS and len(rises) > 2
-        proven = sum(map(bool, (is_usual, is_air, fills_air))) >= 2
         message = (
-            f"The data are about {air:.3g} beside the object and lower inside it, like "
-            "transmissions or raw counts, but a ray transform needs their negative "
-            "logarithm. Use `sinogram_from_counts(counts, flat, dark)`, or "
+            f"The data are about {level:.3g} beside the object and lower inside it, "
+            "like transmissions or raw counts, but a ray transform needs their "
+            "negative logarithm. Use `sinogram_from_counts(counts, flat, dark)`, or "
             "-log(transmission)."
         )
-        return [Finding("logarithm", message, bool(proven))]
-    if is_level and fills_air and contrast > 0:
-        message = (
-            f"The data are about {air:.3g} in the air beside the object, where a line "
-            "integral is 0, so the flat field is missing or has another brightness. "
-            "Use `sinogram_from_counts(counts, flat, dark)`, or subtract that level."
-        )
-        return [Finding("background", message, True)]
-    return []
+        return [Finding("logarithm", message, is_air)]
+    message = (
+        f"The data are about {level:.3g} in the air beside the object, where a line "
+        "integral is 0, so the flat field is missing or has another brightness. "
+        "Use `sinogram_from_counts(counts, flat, dark)`, or subtract that level."
+    )
+    is_object = sinogram.high - level > faint + abs(level) / 50
+    return [Finding("background", message, is_object)] if is_air else []
 
 
 def _check_degrees(angles: np.ndarray, sinogram: Sinogram) -> list[Finding]:
@@ -193,7 +145,7 @@ def _check_degrees(angles: np.ndarray, sinogram: Sinogram) -> list[Finding]:
     return [Finding("degrees", message, proven and matters)]
 
 
-def _check_geometry(beam: Beam, sinogram: Sinogram, survey: _Survey) -> list[Finding]:
+def _check_geometry(beam: Beam, sinogram: Sinogram) -> list[Finding]:
     opposite = by_opposite_rays(beam, sinogram, goal=0.08)
     findings = _check_direction(beam, sinogram, opposite)
     if findings and findings[0].certain:
@@ -203,10 +155,11 @@ def _check_geometry(beam: Beam, sinogram: Sinogram, survey: _Survey) -> list[Fin
     margin = 0.0
     if misplaced and axis.error < np.inf:
         beam, margin = beam.with_offset(axis.offset), axis.error / beam.magnification
-    outside = _check_grid(beam, sinogram, survey, margin, axis.error < beam.cell)
+    outside = _check_grid(beam, sinogram, margin, axis.error < beam.cell)
     if findings:  # The axis was found with a direction that is in doubt.
         misplaced = [finding._replace(certain=False) for finding in misplaced]
-    return findings + misplaced + (outside or _check_detector(sinogram, survey))
+    findings += misplaced + _check_shaking(beam, axis)
+    return findings + (outside or _check_detector(sinogram))
 
 
 def _check_direction(beam: Beam, sinogram: Sinogram, opposite: Axis) -> list[Finding]:
@@ -246,13 +199,13 @@ def _check_axis(beam: Beam, axis: Axis) -> list[Finding]:
     # An error is harmless if neither the detector nor the grid resolves it.
     detail = max(beam.cell, beam.pixel * beam.magnification)
     gap = abs(axis.offset - beam.offset)
-    is_off = gap > 3 * axis.error and gap > 0.2 * detail
-    certain = bool(gap > 4 * axis.error and gap - 2 * axis.error > 0.4 * detail)
+    is_off = gap > 3 * axis.error and gap > _HARMFUL / 2 * detail
+    certain = bool(gap > 4 * axis.error and gap - 2 * axis.error > _HARMFUL * detail)
     decimals = max(0, math.ceil(-math.log10(0.02 * beam.cell)))
     offset = round(axis.offset, decimals) + 0.0
 
     stated = beam.stated_offset
-    is_ignored = abs(stated - beam.offset) > 0.2 * detail
+    is_ignored = abs(stated - beam.offset) > _HARMFUL / 2 * detail
     if is_ignored and (is_off or abs(stated - axis.offset) <= 3 * axis.error):
         message = (
             f"The geometry has its detector off centre by {stated:g}, but ODL does not "
@@ -277,11 +230,24 @@ def _check_axis(beam: Beam, axis: Axis) -> list[Finding]:
     return [Finding("axis", message, certain)]
 
 
+def _check_shaking(beam: Beam, axis: Axis) -> list[Finding]:
+    detail = max(beam.cell, beam.pixel * beam.magnification)
+    message = (
+        f"The stage shakes: each view is shifted by about {axis.shake / beam.cell:.1f} "
+        "detector cells of its own, which blurs the image. Align the views first."
+    )
+    certain = axis.shake > _HARMFUL * detail
+    is_likely = axis.shake > _HARMFUL / 2 * detail
+    return [Finding("shaking", message, certain)] if is_likely else []
+
+
 def _check_grid(
-    beam: Beam, sinogram: Sinogram, survey: _Survey, margin: float, axis_known: bool
+    beam: Beam, sinogram: Sinogram, margin: float, axis_known: bool
 ) -> list[Finding]:
     """A ray that misses the grid must see nothing."""
-    beside = abs(survey.beside_grid(beam, margin))
+    views = spread_over(len(sinogram.values))
+    margin += beam.pixel + beam.cell / beam.magnification
+    beside = abs(sinogram.values[views]) * beam.misses_grid(views, margin)
     for share in (_VISIBLE, _VISIBLE / 3):
         lit = beside > 4 * sinogram.noise + share * max(sinogram.high, -sinogram.low)
         # Bad cells are few, and so are bad views.
@@ -301,10 +267,10 @@ def _check_grid(
     return [Finding("outside", message, share == _VISIBLE)]
 
 
-def _check_detector(sinogram: Sinogram, survey: _Survey) -> list[Finding]:
+def _check_detector(sinogram: Sinogram) -> list[Finding]:
     """An object that overhangs the detector may overhang the grid unseen."""
     faint = 4 * sinogram.noise + _VISIBLE * max(sinogram.high, -sinogram.low)
-    lit = (abs(survey.ends[..., 0]) > faint).any(axis=1)
+    lit = (abs(sinogram.ends()[..., 0]) > faint).any(axis=1)
     if np.count_nonzero(lit) <= lit.size / 4:
         return []
     message = (

@@ -1,36 +1,53 @@
-"""A measured sinogram made fit for checks: gross faults out, short gaps filled."""
+"""A sinogram as the checks see it: robustly smoothed, and with the air beside it."""
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
-_SURVEY = 64  # Views that a statistic of the whole sinogram is taken from.
+from odl_ddirli.noise.chance import chance_limit, robust_std
+from odl_ddirli.noise.estimate import deviation_along
 
-
-class Sinogram(NamedTuple):
-    values: np.ndarray  # (views, cells); NaN where nothing is known.
-    noise: float  # The typical deviation of a sample.
-    low: float  # The extremes, without narrow peaks.
-    high: float
-
-    @property
-    def contrast(self) -> float:
-        return self.high - self.low
+#: Up to this share of the views, odd ones are faults; more are a change of the beam.
+FEW_VIEWS = 0.1
+_BANDS = 40  # Parts of the detector; the two at each end may be air.
 
 
-def spread_over(count: int, most: int = _SURVEY) -> np.ndarray:
+def spread_over(count: int, most: int = 64) -> np.ndarray:
     """Return at most so many evenly spread indices."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def median_of_five(rows: np.ndarray) -> np.ndarray:
-    """Return the running median along the last axis, ten times as fast as SciPy's."""
-    padded = np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(2, 2)], mode="reflect")
-    a, b, c, d, e = (padded[..., i : i + rows.shape[-1]] for i in range(5))
-    low = np.maximum(np.minimum(a, b), np.minimum(c, d))
-    high = np.minimum(np.maximum(a, b), np.maximum(c, d))
-    return np.maximum(np.minimum(low, high), np.minimum(np.maximum(low, high), e))
+def median_of_known(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Return ``np.nanmedian``, faster and with no warning."""
+    ordered = np.sort(values, axis)
+    count = np.count_nonzero(~np.isnan(values), axis, keepdims=True)
+    low, high = (np.take_along_axis(ordered, i // 2, axis) for i in (count - 1, count))
+    return ((low + high) / 2).squeeze(axis)
+
+
+def running_median(values: np.ndarray, reach: int, axis: int = 0) -> np.ndarray:
+    """Return the median of the known values within ``reach`` along an axis."""
+    pad = [(reach, reach) if a == axis else (0, 0) for a in range(values.ndim)]
+    padded = np.pad(values, pad, mode="reflect")
+    return median_of_known(sliding_window_view(padded, 2 * reach + 1, axis), -1)
+
+
+def stuck(values: np.ndarray) -> np.ndarray:
+    """Return the cells whose reading hardly ever changes, while noise moves others.
+
+    Zeros at the detector's ends are air. With the axes swapped, these are blank views.
+    """
+    steps = abs(np.diff(values, axis=0))
+    pairs = (steps >= 0).sum(axis=0)
+    changes = (steps > 0).sum(axis=0) / np.maximum(pairs, 1)
+    live = changes > 1 / 4
+    if not live.any() or np.quantile(changes[live], 0.05) < 3 / 4:
+        return np.zeros(live.shape, bool)
+    is_inner = (live.cumsum(axis=0) > 0) & (live[::-1].cumsum(axis=0)[::-1] > 0)
+    return (
+        ~live & (pairs > 3) & (is_inner | ((abs(values) > 0).sum(axis=0) > pairs / 2))
+    )
 
 
 def plane_of(
@@ -45,105 +62,77 @@ def plane_of(
     return plane
 
 
-def tidy(plane: np.ndarray) -> Sinogram | None:
-    """Return a mended copy, or None if too few samples are known."""
-    views = np.flatnonzero(~np.isnan(np.fmax.reduce(plane, axis=1)))
-    if plane.shape[1] < 8 or not views.size:
-        return None
-    rows = plane[views[spread_over(len(views))]]
-    noise, rows = noise_of(rows), filled(rows, np.inf)
-    smooth = median_of_five(rows)
-    if np.isnan(smooth).all():
-        return None
-    # A single wild view must not set the scale.
-    high = float(np.nanquantile(np.fmax.reduce(smooth, axis=1), 0.9))
-    low = float(np.nanquantile(np.fmin.reduce(smooth, axis=1), 0.1))
-    contrast = high - low
+class Sinogram(NamedTuple):
+    values: np.ndarray  # (views, cells); NaN where nothing is known.
+    noise: float  # The typical deviation of a sample.
+    low: float  # The extremes, without narrow peaks.
+    high: float
 
-    good = plane.copy()
-    good[:, _bad_cells(rows, smooth, noise + 0.005 * contrast)] = np.nan
-    good[_spikes(filled(good, np.inf), noise, contrast)] = np.nan
-    values = filled(good, 5 * noise + 0.5 * contrast)
-    values[_lost_views(filled(good, np.inf), noise, contrast)] = np.nan
-    return None if np.isnan(values).all() else Sinogram(values, noise, low, high)
+    @classmethod
+    def of(cls, plane: np.ndarray) -> "Sinogram | None":
+        """Return a copy that faults do not sway, or None if too little is known."""
+        plane = np.where(stuck(plane) | stuck(plane.T)[:, None], np.nan, plane)
+        seen = ~np.isnan(np.fmax.reduce(plane))
+        if seen.sum() < 8:
+            return None
+        noise = min(deviation_along(plane, axis) for axis in (0, 1))
+        # Noise may be blurred along the detector. At its ends, views differ by no more.
+        ends = deviation_along(plane[:, np.flatnonzero(seen)[[0, 1, -2, -1]]], 0)
+        noise = max((value for value in (noise, ends) if value < np.inf), default=0.0)
+        # The median also closes short gaps.
+        values = running_median(plane.astype(np.float32), 2, axis=1).astype(float)
+        values[:, (seen.cumsum() == 0) | (seen[::-1].cumsum()[::-1] == 0)] = np.nan
+        # A single wild view must not set the scale.
+        high = float(np.nanquantile(np.fmax.reduce(values, axis=1), 1 - FEW_VIEWS))
+        low = float(np.nanquantile(np.fmin.reduce(values, axis=1), FEW_VIEWS))
+        # All views hold about the same mass.
+        means = values[:, seen].mean(axis=1)
+        jumps = abs(means - running_median(means, _run_length(len(means)), 0))
+        usual = robust_std(jumps[jumps > 0]) + noise + 0.01 * (high - low)
+        values[jumps > chance_limit(len(means)) * usual] = np.nan
+        return cls(values, noise, low, high)
 
+    @property
+    def contrast(self) -> float:
+        return self.high - self.low
 
-def noise_of(rows: np.ndarray) -> float:
-    bends = abs(np.diff(rows, 2, axis=1))
-    bends = bends[np.isfinite(bends)]
-    return float(np.median(bends) / (0.6745 * np.sqrt(6))) if bends.size else 0.0
+    def ends(self) -> np.ndarray:
+        """Return the means at the detector's ends, as [view, side, outer or inner]."""
+        seen = self.values[:, ~np.isnan(np.fmax.reduce(self.values))]
+        band = max(2, seen.shape[1] // _BANDS)
+        sides = np.stack([seen[:, : 2 * band], seen[:, ::-1][:, : 2 * band]], axis=1)
+        return sides.reshape(len(seen), 2, 2, band).mean(axis=3)
 
+    def air(self) -> np.ndarray | None:
+        """Return what each sample would read without the object; None if not seen.
 
-def filled(rows: np.ndarray, steepest: float) -> np.ndarray:
-    """Interpolate along the detector over short gaps, except across steep edges."""
-    holes = np.flatnonzero(np.isnan(rows))
-    if not holes.size:
-        return rows
-    cells, flat = rows.shape[1], rows.flatten()
-    is_first = (np.diff(holes, prepend=-2) > 1) | (holes % cells == 0)
-    firsts = np.flatnonzero(is_first)
-    lengths = np.diff(firsts, append=len(holes))
-    before, after = holes[firsts] - 1, holes[firsts] + lengths
-    at_start, at_end = (before + 1) % cells == 0, after % cells == 0
-    left = flat[np.where(at_start, after, before) % flat.size]
-    right = flat[np.where(at_end, before, after) % flat.size]
-    is_safe = (lengths <= max(4, cells // 100)) & (abs(right - left) <= steepest)
-    slopes = np.where(is_safe, right - left, np.nan)
-    gap = np.cumsum(is_first) - 1
-    flat[holes] = left[gap] + (slopes / (lengths + 1))[gap] * (holes - before[gap])
-    return flat.reshape(rows.shape)
-
-
-def _spikes(values: np.ndarray, noise: float, contrast: float) -> np.ndarray:
-    """Return the narrow peaks that are huge, or absent from the views around."""
-    heights = np.zeros((len(values) + 2, values.shape[1] + 4), np.float32)
-    inner = heights[1:-1, 2:-2]
-    for start in range(0, len(values), _SURVEY):  # Blocks stay in the cache.
-        block = values[start : start + _SURVEY]
-        inner[start : start + _SURVEY] = abs(block - median_of_five(block))
-    spikes = inner > 5 * noise + 0.03 * contrast
-    views, cells = np.nonzero(spikes)
-    around = np.fmax.reduce(
-        [heights[views + i, cells + j] for i in (0, 2) for j in range(5)]
-    )
-    # A thin shell's peaks jump between cells, but nearly every view has one.
-    usual = np.quantile(np.fmax.reduce(heights[1:-1], axis=1), 0.25)
-    limit = 5 * noise + np.fmin(np.fmax(3 * around, 2 * usual), contrast)
-    spikes[views, cells] = inner[views, cells] > limit
-    return spikes
-
-
-def _bad_cells(rows: np.ndarray, smooth: np.ndarray, noise: float) -> np.ndarray:
-    """Return which cells are stuck, or stand out from their neighbours throughout."""
-    if len(rows) < 5:
-        return np.zeros(rows.shape[1], bool)
-    steps = np.sort(
-        np.nan_to_num(abs(rows - np.roll(rows, len(rows) // 3, axis=0))), axis=0
-    )
-    swing = steps[3 * len(steps) // 4]
-    usual = scipy.ndimage.median_filter(swing, max(11, len(swing) // 10), mode="mirror")
-    # Air in exact data is constant too, but reads zero or lies at the detector's ends.
-    moving = np.cumsum(swing > 0)
-    frozen = (swing == 0) & (moving > 0) & (moving < moving[-1]) & (rows[0] != 0)
-    excess = np.sort(np.nan_to_num(rows - smooth), axis=0)
-    third = len(rows) // 3
-    lasting = np.maximum(excess[third], -excess[-1 - third])
-    # On a slope, a bad cell also makes its neighbours stand out a little.
-    worst_near = scipy.ndimage.maximum_filter1d(lasting, 5)
-    stands_out = lasting > np.maximum(2 * noise, worst_near / 2)
-    return frozen | (swing < 0.1 * usual) | stands_out
+        Air may change from view to view and tilt along the detector. But an object
+        that overhangs the detector thickens inward, or moves from side to side.
+        """
+        ends, (views, cells) = self.ends(), self.values.shape
+        levels = running_median(ends[..., 0].mean(axis=1), _run_length(views))
+        known, ends = ~np.isnan(levels), ends[np.isfinite(ends).all(axis=(1, 2))]
+        if not len(ends):
+            return None
+        levels = np.interp(np.arange(views), np.flatnonzero(known), levels[known])
+        tilts, size = ends[:, 1, 0] - ends[:, 0, 0], np.sqrt(np.mean(levels**2))
+        tilt, rise = np.median(tilts), np.median(np.diff(ends).mean(axis=1))
+        # Uneven cells do not average out over the views.
+        rings = deviation_along(median_of_known(self.values), 0)
+        error = np.hypot(
+            self.noise / np.sqrt(len(ends)), np.nan_to_num(rings, posinf=0)
+        )
+        # At this rate, a disc would be three times as wide as the detector.
+        thickens = abs(rise) > 3 * error + size / min(_BANDS, cells / 2) / 5
+        if (
+            thickens
+            or np.quantile(abs(tilts - tilt), 0.75) > 2 * self.noise + size / 50
+        ):
+            return None
+        error = np.hypot(error, self.noise / np.sqrt(4 * _run_length(views)))
+        air = levels[:, None] + tilt * np.linspace(-0.5, 0.5, cells)
+        return air * (np.sqrt(np.mean(air**2)) > chance_limit(1) * error)
 
 
-def _lost_views(values: np.ndarray, noise: float, contrast: float) -> np.ndarray:
-    """Return which views have a mean unlike that of the views around them."""
-    seen = ~np.isnan(np.fmax.reduce(values))
-    if len(values) < 12 or not seen.any():
-        return np.zeros(len(values), bool)
-    means = (values if seen.all() else values[:, seen]).mean(axis=1)
-    whole = np.flatnonzero(np.isfinite(means))
-    lost = np.zeros(len(values), bool)
-    if whole.size:
-        usual = scipy.ndimage.median_filter(means[whole], 11, mode="mirror")
-        jumps = abs(means[whole] - usual)
-        lost[whole] = jumps > 10 * np.median(jumps) + noise + 0.01 * contrast
-    return lost
+def _run_length(views: int) -> int:
+    return max(round(FEW_VIEWS * views), 1)

@@ -28,7 +28,7 @@ class RelativeLambda:
     It has no units. Two safeguards can only lower it. Where a user's ``omega``
     leaves no room for a full step on A, the 1 becomes what is stable. And λ is
     halved for good at each step where F fits the data better than A does, or the
-    data undo most of A's pull: for an image unlike the training images, the two
+    data undo most of A's step: for an image unlike the training images, the two
     would otherwise come to a standstill above the noise level.
 
     Parameters
@@ -105,7 +105,7 @@ class LearnedDamping(Damping):
         is_rule = isinstance(lam, RelativeLambda | CappedLambda)
         self._lam: Any = lam if is_rule else as_function(lam, "lam")
         self._point = model.domain.zeros(model.batch)
-        self._pull = model.domain.zeros(model.batch)
+        self._gradient = model.domain.zeros(model.batch)
         self._misfit = model.range.zeros(model.batch)
 
     def settings(self) -> dict[str, Any]:
@@ -127,7 +127,7 @@ class LearnedDamping(Damping):
     def misfit(self, state: State, point: np.ndarray) -> np.ndarray:
         """Return ‖Â(point) − y‖, in the norm of the discrepancy principle."""
         np.copyto(self._point, point)
-        return self._compute_pull(state)
+        return self._compute_gradient(state)
 
     def misfits(self, state: State, images: np.ndarray) -> np.ndarray:
         """The same for several images of one problem, without preparing the term."""
@@ -151,7 +151,7 @@ class LearnedDamping(Damping):
         if isinstance(self._lam, RelativeLambda):
             weight = self._trusted(state, weight)
         state.notes["lambdas"] = weight
-        add_scaled(out, weight, self._pull, self._pull)
+        add_scaled(out, weight, self._gradient, self._gradient)
         return weight * squared
 
     def _trusted(self, state: State, weight: np.ndarray) -> np.ndarray:
@@ -166,14 +166,14 @@ class LearnedDamping(Damping):
             memory["trust"] = memory["trust"] / np.where(undone | outdone, 2, 1)
             np.copyto(memory["previous"], state.x)
         weight = memory["trust"] * weight
-        memory["asked"] = weight * norm(self._pull)
+        memory["asked"] = weight * norm(self._gradient)
         return weight
 
-    def _compute_pull(self, state: State) -> np.ndarray:
-        """Leave Â′*(Â − y) in ``_pull``, and return ‖Â − y‖."""
+    def _compute_gradient(self, state: State) -> np.ndarray:
+        """Leave Â′*(Â − y) in ``_gradient``, and return ‖Â − y‖."""
         self._model.forward(self._point, self._misfit)
         self._misfit -= state.data
-        self._model.adjoint(self._misfit, self._pull)
+        self._model.adjoint(self._misfit, self._gradient)
         return state.measure(self._misfit)
 
     def _squared_norm(self) -> np.ndarray:
@@ -210,10 +210,10 @@ class FactoredDamping(LearnedDamping):
     def _image(self, rows: np.ndarray) -> np.ndarray:
         return ((rows * self._weights) @ self._factors.right.T) * self._factors.values
 
-    def _compute_pull(self, state: State) -> np.ndarray:
+    def _compute_gradient(self, state: State) -> np.ndarray:
         right, values, target, _ = self._factors
         misfit = self._image(self._point) - target
-        np.matmul((misfit * values).astype(right.dtype), right, out=self._pull)
+        np.matmul((misfit * values).astype(right.dtype), right, out=self._gradient)
         return self._norm_of(misfit)
 
     def misfits(self, state: State, images: np.ndarray) -> np.ndarray:

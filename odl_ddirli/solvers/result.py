@@ -83,7 +83,7 @@ class Result:
         What was given or chosen, such as ``noise_level`` and ``tau``.
     maps : dict of ndarray
         For `reconstruct`, the arrays that `plot_diagnostics` draws. Shaped like the
-        data are ``noise_std``, ``whitened_residual`` and ``set_aside``; with a learned
+        data are ``noise_std``, ``whitened_residual`` and ``set_aside``; with a
         prior, ``prior_trust`` is shaped like the image.
     """
 

@@ -26,7 +26,7 @@ def on_the_axis(problem: Problem, slices: Slices) -> str | None:
             hidden = np.zeros(shape, bool) if used is None else ~used.reshape(shape)
             scans[index] = np.ma.array(data.reshape(shape), mask=hidden)
             std = np.where(hidden, np.inf, 0.0)
-            findings = diagnose(problem.op, data.reshape(shape), std, None)
+            findings = diagnose(problem.op, data.reshape(shape), std)
             misplaced += any(f.certain and f.cause in _AXIS_CAUSES for f in findings)
     offsets = {}
     for index, scan in scans.items() if misplaced else ():

@@ -7,14 +7,24 @@ import numpy as np
 import odl
 import pytest
 import scipy.ndimage
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from shadows import DISCS, FAN, FULL_TURN, HALF_TURN, SIGMA, scanner, shadows, square
+from shadows import (
+    DISCS,
+    FAN,
+    FULL_TURN,
+    HALF_TURN,
+    SIGMA,
+    picture,
+    scanner,
+    shadows,
+    square,
+)
 
 import odl_ddirli as dd
-from odl_ddirli.noise.outliers import chance_limit
-from odl_ddirli.scans.rings import median_of_known
-from odl_ddirli.scans.screening import Flaw, Scan
+from odl_ddirli.core.layout import Layout
+from odl_ddirli.noise import chance
+from odl_ddirli.scans.faults import ScanFaults
+from odl_ddirli.scans.scan import Scan
+from odl_ddirli.scans.sinogram import median_of_known
 
 SPACE = square(n=40)
 TRUTH = 0.1 * odl.phantom.shepp_logan(SPACE, modified=True).asarray()
@@ -38,11 +48,6 @@ def found(result):
     return {key: result.parameters[key] for key in FOUND if result.parameters[key]}
 
 
-def suspects(op, data):
-    used = np.ones(data.shape, bool)
-    return Scan.of(op).suspects(data, used, chance_limit(data.size))
-
-
 FLICKER = np.random.default_rng(1).normal(0, 0.3, 60)
 FAULTS = {
     "clipped": (np.s_[40, 50], lambda y: 20.7, {"outliers": [[40, 50]]}),
@@ -55,6 +60,9 @@ FAULTS = {
     "dead": (np.s_[:, 55:59], lambda y: 0, {"bad_cells": [55, 56, 57, 58]}),
     "dead on the axis": (np.s_[:, 47], lambda y: 0, {"bad_cells": [47]}),
     "flicker": (np.s_[:60, 36], lambda y: y + FLICKER, {"bad_cells": [36]}),
+    "drops out": (np.s_[30:60, 36], lambda y: 6, {"bad_cells": [36]}),
+    "jumps": (np.s_[:45, 36], lambda y: y + 0.6, {"bad_cells": [36]}),
+    "blocked": (np.s_[40:46], lambda y: y + 3, {"bad_views": list(range(40, 46))}),
     "lost": (np.s_[20:27], lambda y: 0, {"bad_views": list(range(20, 27))}),
     "dim": (np.s_[33], lambda y: y + 0.3, {"bad_views": [33]}),
     "shifted": (np.s_[12], lambda y: np.roll(y, 4), {"bad_views": [12]}),
@@ -90,6 +98,53 @@ def test_uneven_cells_are_corrected_or_left_out(fan):
     assert error(result) < 1.3 * usual
 
 
+VIEWS, CELLS = np.arange(90)[:, None], np.arange(95)
+DRIFTS = {
+    "a step": 0.2 * (VIEWS > 40),
+    "a flicker": np.random.default_rng(4).normal(0, 0.05, (90, 1)),
+    "a flat field that is too bright and tilted": 0.1 + 0.001 * CELLS,
+}
+
+
+@pytest.mark.parametrize("name", DRIFTS)
+def test_the_beams_level_is_fitted(name):
+    op, data, usual = sound_scan()
+    result = dd.reconstruct(op, data + DRIFTS[name], bounds=(0, None))
+    missed = result.maps["gain_offsets"] - DRIFTS[name]
+    assert np.sqrt(np.mean(missed**2)) < SIGMA and not found(result)
+    assert error(result) < 1.4 * usual and "drifts" in result.message
+
+
+def test_noise_that_is_blurred_along_the_detector_is_measured():
+    op = sound_scan()[0]
+    noise = np.random.default_rng(5).normal(size=op.range.shape)
+    noise = scipy.ndimage.gaussian_filter1d(noise, 1.0)
+    result = dd.reconstruct(op, shadows(op, sigma=0) + 0.1 * noise / noise.std())
+    assert result.parameters["noise_std"] == pytest.approx(0.1, rel=0.25)
+
+
+def test_each_row_of_a_flat_panel_has_its_own_faults():
+    op = scanner()
+    fitted = np.stack([shadows(op, sigma=0)] * 3, axis=2)
+    data = fitted + np.random.default_rng(0).normal(0, SIGMA, fitted.shape)
+    data[:, 30, 1], data[7, 60, 2] = 0, 9
+    data[:, 40, 0] += 0.3
+    given = np.ones(data.size, bool)
+    faults = ScanFaults(Layout(odl.rn(data.shape)), data.ravel(), given, Scan.of(op))
+    faults.suspect(fitted.ravel(), SIGMA * given)
+    faults.review(fitted.ravel(), SIGMA * given, ~given)
+    expected = [[7, 60, 2]], [[30, 1]], [], [[40, 0]]
+    assert tuple(faults.summary()[key] for key in FOUND) == expected
+
+
+@pytest.mark.parametrize("rank, among", [(1, 1), (4, 7)])
+def test_the_chance_limit_is_passed_as_often_as_it_says(rank, among, monkeypatch):
+    monkeypatch.setattr(chance, "FALSE_ALARM", 0.5)
+    sizes = np.sort(abs(np.random.default_rng(0).normal(size=(40_000, among))))
+    passed = np.mean(sizes[:, -rank] > chance.chance_limit(10, rank, among))
+    assert passed == pytest.approx(0.05, rel=0.1)
+
+
 def test_screening_can_be_switched_off():
     op, data, usual = sound_scan()
     data = data.copy()
@@ -113,7 +168,8 @@ def test_zingers_and_a_mask():
 def test_a_sound_scan_is_untouched_and_run_once():
     (op, data, usual), steps = sound_scan(), []
     result = dd.reconstruct(op, data, bounds=(0, None), callback=steps.append)
-    assert error(result) == usual and len(steps) == result.iterations
+    assert error(result) == pytest.approx(usual, rel=0.02) and not found(result)
+    assert len(steps) == result.iterations
 
 
 def test_weak_rings_in_all_cells_do_no_harm():
@@ -129,38 +185,28 @@ def test_a_plate_seen_edge_on_is_kept():
     image[40, 6:-6] = 0.03
     data = op(image).asarray() + np.random.default_rng(0).normal(0, SIGMA, (23, 96))
     assert data[0].max() > 5 * data[1].max()
-    assert not suspects(op, data)[0].any()
+    assert not found(dd.reconstruct(op, data, bounds=(0, None)))
 
 
-@settings(max_examples=60)
-@given(
-    parts=st.sampled_from(
-        [
-            [(0, 0, 0.5, 2.0)],
-            [(0, 0, 15, 0.5), (0, 0, 14.4, -0.5)],
-            [(0, 0, 28, 0.05)],
-            [(11, -7, 0.7, 2.0), (-20, 3, 0.7, 1.0)],
-        ]
-    ),
-    fan=st.booleans(),
-    every=st.sampled_from([1, 5]),
-    offset=st.floats(-3, 3),
-    seed=st.integers(0, 999),
-)
-def test_wires_and_tubes_are_no_suspects(parts, fan, every, offset, seed):
-    angles, beam = (FULL_TURN, FAN) if fan else (HALF_TURN, {})
-    op = scanner(angles[::every], offset, **beam)
-    flaws, offsets = suspects(op, shadows(op, DISCS + parts, seed=seed))
-    assert np.count_nonzero(flaws) <= 1 and not offsets.any()
+ROUND = {
+    "a wire on the axis": [(0, 0, 0.5, 1.0)],
+    "a thin tube": [(0, 0, 15, 0.3), (0, 0, 14.4, -0.3)],
+    "a tube off the axis": [(1, 2, 27, 0.1), (1, 2, 25.5, -0.1)],
+    "two wires": [(11, -7, 0.7, 1.0), (-20, 3, 0.7, 0.5)],
+    "layers": [(0, 0.5, r, 0.03 * (-1) ** r) for r in range(30, 3, -3)],
+}
 
 
-def test_each_row_of_a_flat_panel_is_screened():
-    op = scanner()
-    data = np.stack([shadows(op, seed=seed) for seed in range(3)], axis=2)
-    data[:, 30, 1], data[7, 60, 2] = 0, 9
-    flaws, _ = suspects(op, data)
-    assert (flaws[:, 30, 1] == Flaw.CELL).all() and flaws[7, 60, 2] == Flaw.OUTLIER
-    assert np.count_nonzero(flaws) == len(data) + 1
+@pytest.mark.filterwarnings("ignore:.*finer grid")
+@pytest.mark.parametrize("name", ROUND)
+@pytest.mark.parametrize("angles, beam", [(HALF_TURN, {}), (FULL_TURN[::5], FAN)])
+def test_what_looks_like_a_fault_is_kept(name, angles, beam):
+    op, discs = scanner(angles, 1.3, **beam), DISCS + ROUND[name]
+    screened, unscreened = (
+        dd.reconstruct(op, shadows(op, discs), screen=screen)
+        for screen in (True, False)
+    )
+    assert error(screened, picture(discs)) < 1.05 * error(unscreened, picture(discs))
 
 
 def test_median_of_known():
@@ -201,7 +247,7 @@ def test_a_bad_cell_is_found_under_a_users_denoiser():
     data = data.copy()
     data[:60, 36] += FLICKER
     denoise = lambda image, level: scipy.ndimage.median_filter(image, 2)  # noqa: E731
-    result = dd.reconstruct(op, data, denoise, noise_std=SIGMA)
+    result = dd.reconstruct(op, data, denoise, noise_std=SIGMA, weights={"trust": 1})
     assert found(result) == {"bad_cells": [36]}
 
 

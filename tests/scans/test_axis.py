@@ -10,7 +10,7 @@ from shadows import DISCS, FAN, FULL_TURN, HALF_TURN, scanner, shadows, square
 
 import odl_ddirli as dd
 from odl_ddirli.core.compat import tomo
-from odl_ddirli.scans.sinogram import median_of_five
+from odl_ddirli.scans.sinogram import running_median
 
 ANGLES = {
     "half": HALF_TURN,
@@ -106,7 +106,7 @@ def test_bad_input_is_named():
         dd.find_detector_offset(op, np.ma.masked_all(op.range.shape))
 
 
-def test_median_of_five_is_scipys():
+def test_running_median_is_scipys():
     rows = np.random.default_rng(0).integers(0, 6, (50, 20))
     expected = scipy.ndimage.median_filter(rows, (1, 5), mode="mirror")
-    np.testing.assert_array_equal(median_of_five(rows), expected)
+    np.testing.assert_array_equal(running_median(rows, 2, axis=1), expected)

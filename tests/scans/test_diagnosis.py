@@ -6,10 +6,12 @@ import warnings
 import numpy as np
 import odl
 import pytest
+import scipy.ndimage
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from shadows import DISCS, FAN, FULL_TURN, HALF_TURN, SIGMA, scanner, shadows, square
 
+from odl_ddirli import find_detector_offset
 from odl_ddirli.core.compat import tomo
 from odl_ddirli.projectors.acceleration import precompute
 from odl_ddirli.scans.diagnosis import diagnose
@@ -17,8 +19,9 @@ from odl_ddirli.scans.diagnosis import diagnose
 BEAMS = pytest.mark.parametrize("beam", [{}, FAN], ids=["parallel", "fan"])
 
 
-def findings(op, data, residual=None, sigma=SIGMA):
-    return diagnose(op, data, np.full(data.shape, sigma), residual)
+def findings(op, data, is_positive=False, sigma=SIGMA):
+    found = diagnose(op, data, np.full(data.shape, sigma), is_positive)
+    return [finding for finding in found if finding.certain] or found
 
 
 def causes(*arguments, **options):
@@ -57,7 +60,9 @@ def test_faultless_scans_prove_nothing(n, views, arc, cells, fan, kind, noise, s
     data = op(op.domain.element(image.astype("float32"))).asarray()
     sigma = noise * (abs(data).max() or 1)
     data = data + rng.normal(0, sigma, data.shape)
-    assert not [f for f in findings(op, data, sigma=sigma) if f.certain]
+    assert not (proven := [f for f in findings(op, data, sigma=sigma) if f.certain]), (
+        proven
+    )
 
 
 @BEAMS
@@ -90,7 +95,7 @@ def test_multiples_masks_and_stored_weights_are_looked_through():
     ]
     assert causes(-2 * precompute(op), -2 * data) == [("axis", True)]
     std = np.where(seen, SIGMA, np.inf)
-    assert diagnose(op, np.where(seen, data, np.nan), std, None)[0].cause == "axis"
+    assert diagnose(op, np.where(seen, data, np.nan), std)[0].cause == "axis"
     assert not findings(odl.IdentityOperator(op.range), data)
 
 
@@ -144,9 +149,8 @@ def test_a_logarithm_without_the_flat_field():
 def test_the_wrong_sign_is_a_fault_only_if_the_bounds_forbid_it():
     op = scanner()
     data = -shadows(op)
-    assert causes(op, data, residual=-data) == [("sign", True)]
+    assert causes(op, data, is_positive=True) == [("sign", True)]
     assert causes(op, data) == [("sign", False)]
-    assert not findings(op, data, residual=np.full(data.shape, SIGMA))
 
 
 @BEAMS
@@ -222,3 +226,15 @@ def test_advice_for_three_dimensions(kind):
         assert "ray_transform" not in found.message
         shift = float(re.search(r"Add (\S+) to both limits", found.message)[1])
         assert shift == pytest.approx(3, abs=0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stage_that_shakes_is_named_and_is_no_misplaced_axis(seed):
+    shifts = np.random.default_rng(seed).normal(0, 0.8, 90)
+    views = zip(shadows(scanner()), shifts - shifts.mean(), strict=True)
+    data = np.array([scipy.ndimage.shift(view, shift) for view, shift in views])
+    (found,) = findings(scanner(), data)
+    assert (found.cause, found.certain) == ("shaking", True)
+    size = float(re.search(r"about (\S+) detector", found.message)[1])
+    assert size == pytest.approx(shifts.std(), abs=0.15)
+    assert abs(find_detector_offset(scanner(), data)) < 0.2

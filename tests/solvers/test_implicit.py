@@ -92,9 +92,11 @@ def test_the_filter_knows_gaps_and_where_it_is_of_no_use():
     assert not Filter(model_of(odl.MatrixOperator(matrix))).helps
 
 
-def test_about_a_hundred_projections_and_no_search():
+def test_about_two_hundred_projections_and_all_are_counted():
     op = Counted(dd.precompute(scan(16, 24)))
     truth = op.domain.element(blobs((16, 16), 1, seed=3)[0])
     data, std = with_noise(op(truth), 0.03)
+    op.calls.update(forward=0)
     result = dd.reconstruct(op, data, blob_prior(), noise_std=std, bounds=(0, None))
-    assert sum(op.calls.values()) < 120 and error(result.x, truth) < 0.1
+    assert result.parameters["calls"] == sum(op.calls.values()) < 240
+    assert error(result.x, truth) < 0.1

@@ -176,7 +176,7 @@ class Scanner:
         factor = self._per_view(self._scales) * self._gain
         back = -np.round(self._shift)
         weights = abs(shifted(self._weights * factor**2, back)).ravel()
-        pulls = shifted(self._weights * factor * self._errors(), -self._shift).ravel()
+        forces = shifted(self._weights * factor * self._errors(), -self._shift).ravel()
         piece, right = self._piece.ravel(), self._fraction.ravel()
 
         def per_node(values: np.ndarray) -> np.ndarray:
@@ -191,7 +191,7 @@ class Scanner:
         # A slight stiffness carries the curve straight over values that no pair has.
         bends = np.diff(np.eye(len(gram))[1:], axis=0)
         gram += 1e-6 * mass.sum() * bends.T @ bends
-        moments = sign * basis.T @ (mass * self._table + per_node(pulls))
+        moments = sign * basis.T @ (mass * self._table + per_node(forces))
         rise = max(np.ptp(self._table), 1e-6 * abs(self._table).max())
         lower = np.full(len(gram), rise / self._pieces / _MAX_SLOPE)
         lower[0] = -np.inf

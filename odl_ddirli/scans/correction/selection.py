@@ -235,8 +235,10 @@ class _Trial:
             gains = self.gains(
                 self._errors(without).unscaled, self._errors(with_it).unscaled
             )
-            doubt = gains.std(ddof=1) / math.sqrt(len(gains))
-            parts = with_it if gains.mean() > max(_LEAST_GAIN, doubt) else without
+            standard_error = gains.std(ddof=1) / math.sqrt(len(gains))
+            parts = (
+                with_it if gains.mean() > max(_LEAST_GAIN, standard_error) else without
+            )
         return parts, self._errors(parts)
 
     def _errors(self, parts: frozenset[str]) -> _Errors:

@@ -8,6 +8,7 @@ from odl_ddirli.core.model import Model, power_start, squared_norm
 from odl_ddirli.solvers.damping import Terms
 from odl_ddirli.solvers.loop.constraint import Constraint
 from odl_ddirli.solvers.loop.state import Memory, State, ratio
+from odl_ddirli.solvers.updates.directions import conjugate_direction
 from odl_ddirli.solvers.updates.preconditioner import Filter
 from odl_ddirli.solvers.updates.steps import (
     EXACT_RESIDUAL_EVERY,
@@ -33,9 +34,8 @@ _LONG_RUN = 16
 class ConjugateGradients:
     """Searches along conjugate directions for the fixed point of the plain step.
 
-    The plain step, ``ω F*(F u − y) + Σ damping(u)``, serves as the gradient. The
-    directions are Polak and Ribière's, which recover by themselves when a damping
-    weight, a bound or a callback changes the problem.
+    The plain step, ``ω F*(F u − y) + Σ damping(u)``, serves as the gradient. A
+    damping weight, a bound or a callback may change the problem on the way.
     """
 
     def __init__(self, model: Model, terms: Terms, constraint: Constraint) -> None:
@@ -105,18 +105,14 @@ class ConjugateGradients:
             self._constraint.apply(reached)
             free = np.where(reached == state.x - plain, plain, state.x - reached)
         filtered = self._preconditioner(free, float(stiffness[0]))
-        direction, factor = filtered.copy(), 0.0
-        if "direction" in memory and memory["omega"]:
-            # A new ω only changes the units of the gradient.
-            units = omega / memory["omega"]
-            rise = inner(filtered, free - units * memory["free"])
-            factor = max(float(ratio(rise, units * memory["size"])[0]), 0)
-            direction += factor * memory["direction"]
+        # A new ω only changes the units of the gradient.
+        units = omega / memory["omega"] if memory.get("omega") else 0.0
+        direction, factors = conjugate_direction(memory, free, filtered, inner, units)
         if self._constraint.is_active:
             direction[(free == 0) & (plain != 0)] = 0
             self._constraint.drop_blocked(state.x, direction)
-        memory.update(direction=direction, free=free, size=inner(filtered, free))
-        memory.update(omega=omega, speed=omega + factor * memory.get("speed", 0))
+        speed = omega + float(factors[0]) * memory.get("speed", 0)
+        memory.update(omega=omega, speed=speed)
         return direction
 
     def _search(

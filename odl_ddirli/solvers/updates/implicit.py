@@ -12,6 +12,7 @@ from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.model import Model
 from odl_ddirli.solvers.loop.constraint import Constraint
 from odl_ddirli.solvers.loop.state import Memory, State, ratio
+from odl_ddirli.solvers.updates.directions import conjugate_direction
 from odl_ddirli.solvers.updates.preconditioner import Filter, plain_gradient
 
 # The last share of the rounds whose denoised images are averaged.
@@ -20,20 +21,20 @@ _MAX_HALVINGS = 12
 
 
 class Quadratic(NamedTuple):
-    """The penalty ``½ ⟨u − centre, apply(u − centre)⟩``, in the units of a pull."""
+    """The term ``½ ⟨u − centre, apply(u − centre)⟩``, in the units of a penalty."""
 
     apply: Callable[[np.ndarray], np.ndarray]
     centre: np.ndarray
 
 
 class Round(NamedTuple):
-    """One step: a denoiser, and the pull of its result against the data.
+    """One step: a denoiser, and the penalty on leaving its result.
 
-    The pull has a number for each row. At 1, a pixel is held as firmly by the
+    The penalty has a number for each row. At 1, a pixel is held as firmly by the
     reference as an average pixel is by the data.
     """
 
-    pull: np.ndarray
+    penalty: np.ndarray
     denoise: Callable[[np.ndarray], np.ndarray]
 
 
@@ -59,7 +60,6 @@ class DataTerm:
     ) -> None:
         self.model, self._data = model, data
         self._filter, self._local = filter, local
-        self._is_linear = model.is_linear
         self._dot = Layout(odl.rn(model.domain.size, dtype=model.domain.dtype)).inner
 
     def residual(self, rows: np.ndarray) -> np.ndarray:
@@ -68,11 +68,9 @@ class DataTerm:
         residual -= self._data
         return residual
 
-    def linearized(self, rows: np.ndarray) -> "DataTerm":
-        """Return the term whose steps stay with the derivative at ``rows``."""
-        self.residual(rows)
+    def with_data(self, data: np.ndarray) -> "DataTerm":
         twin = copy.copy(self)
-        twin._is_linear = True
+        twin._data = data
         return twin
 
     def _gradient(self, residual: np.ndarray) -> np.ndarray:
@@ -82,17 +80,17 @@ class DataTerm:
         self,
         u: np.ndarray,
         residual: np.ndarray,
-        pull: np.ndarray,
+        penalty: np.ndarray,
         reference: np.ndarray,
         steps: int,
         extra: Quadratic | None = None,
         shift: np.ndarray | None = None,
         tick: Callable[[], None] = lambda: None,
     ) -> None:
-        """Move ``u`` toward the minimum of this term plus ``pull/2 ‖u − reference‖²``.
+        """Move ``u`` toward the minimum of this plus ``penalty/2 ‖u − reference‖²``.
 
-        ``residual`` must be that of ``u``, and is kept so. With an ``extra`` penalty,
-        ``shift`` is the pull that the preconditioner should assume.
+        ``residual`` must be that of ``u``, and is kept so. With an ``extra`` term,
+        ``shift`` is the penalty that the preconditioner should assume.
         """
         model, dot = self.model, self._dot
 
@@ -100,35 +98,35 @@ class DataTerm:
             return values.astype(u.dtype)[:, None]
 
         precondition = self._filter.inverse(
-            pull if shift is None else shift, self._local
+            penalty if shift is None else shift, self._local
         )
         start, first_norm = u.copy(), model.range.norm(residual)
         gradient = self._gradient(residual)
-        gradient += column(pull) * (u - reference)
+        gradient += column(penalty) * (u - reference)
         if extra is not None:
             gradient += extra.apply(u - extra.centre)
-        image, direction = np.empty_like(residual), precondition(gradient)
-        size = dot(gradient, direction)
+        image, memory = np.empty_like(residual), Memory()
         for step in range(steps):
+            direction, _ = conjugate_direction(
+                memory, gradient, precondition(gradient), dot
+            )
             model.tangent(direction, image)
-            penalty = column(pull) * direction
+            restoring = column(penalty) * direction
             if extra is not None:
-                penalty += extra.apply(direction)
+                restoring += extra.apply(direction)
             curvature = model.range.inner(image, image) / self._filter.diagonal
             # The slope is measured, so that steps past convergence stay harmless.
             length = ratio(
-                dot(gradient, direction), curvature + dot(direction, penalty)
+                dot(gradient, direction), curvature + dot(direction, restoring)
             )
             u -= column(length) * direction
             residual -= length.astype(image.dtype)[:, None] * image
             tick()
             if step + 1 < steps:
-                gradient -= column(length) * (self._gradient(image) + penalty)
-                filtered, before = precondition(gradient), size
-                size = dot(gradient, filtered)
-                direction *= column(ratio(size, before))
-                direction += filtered
-        if not self._is_linear:
+                gradient = gradient - column(length) * (
+                    self._gradient(image) + restoring
+                )
+        if not model.is_linear:
             self._shorten(start, u, residual, first_norm)
 
     def _shorten(
@@ -149,9 +147,9 @@ class Implicit:
     """IRLI with a moving reference, taken implicitly: plug-and-play ADMM.
 
     Each step denoises u + d to z, adds u − z to d, and moves u toward the minimum of
-    the data term plus ``pull/2 ‖u − (z − d)‖²``. The state's ``x`` is z. Its residual
-    is that of u, which costs nothing, until the last step makes ``x`` the mean of the
-    last z and evaluates it.
+    the data term plus ``penalty/2 ‖u − (z − d)‖²``. The state's ``x`` is z. Its
+    residual is that of u, which costs nothing, until the last step makes ``x`` the mean
+    of the last z and evaluates it.
     """
 
     def __init__(
@@ -162,7 +160,7 @@ class Implicit:
         constraint: Constraint,
         extra: Quadratic | None = None,
     ) -> None:
-        self._term, self._rounds, self._pace = term, rounds, pace
+        self.term, self._rounds, self._pace = term, rounds, pace
         self._constraint, self._extra = constraint, extra
         self._memory: Memory = {}
 
@@ -170,18 +168,18 @@ class Implicit:
         return {"implicit": self._memory}
 
     def evaluate(self, state: State) -> None:
-        state.residual = self._term.residual(state.x)
+        state.residual = self.term.residual(state.x)
         state.residual_norm = state.range.norm(state.residual)
 
     def advance(self, state: State) -> None:
-        memory, (pull, denoise) = self._memory, self._rounds[state.k]
+        memory, (penalty, denoise) = self._memory, self._rounds[state.k]
         if not memory:
             memory["u"], memory["reference"] = state.x.copy(), state.x.copy()
             memory["dual"], memory["sum"] = np.zeros((2, *state.x.shape), state.x.dtype)
         u, dual = memory["u"], memory["dual"]
-        dual *= (memory.get("pull", pull) / pull).astype(u.dtype)[:, None]
-        memory["pull"], state.notes["lambdas"] = pull, pull
-        state.notes["omegas"] = 1 / pull
+        dual *= (memory.get("penalty", penalty) / penalty).astype(u.dtype)[:, None]
+        memory["penalty"], state.notes["lambdas"] = penalty, penalty
+        state.notes["omegas"] = 1 / penalty
         dual += u
         dual += (self._pace.relaxation - 1) * (u - state.x)
         np.copyto(state.x, denoise(dual))
@@ -199,8 +197,8 @@ class Implicit:
         reference = state.x - dual
         state.residual = self._follow(u, reference - memory["reference"])
         memory["reference"] = reference
-        self._term.descend(
-            u, state.residual, pull, reference, self._pace.cg_steps, self._extra
+        self.term.descend(
+            u, state.residual, penalty, reference, self._pace.cg_steps, self._extra
         )
         state.residual_norm = state.range.norm(state.residual)
 
@@ -211,9 +209,9 @@ class Implicit:
         reach last.
         """
         for _ in range(_MAX_HALVINGS):
-            residual = self._term.residual(u + move)
-            if self._term.model.is_linear or np.isfinite(residual).all():
+            residual = self.term.residual(u + move)
+            if self.term.model.is_linear or np.isfinite(residual).all():
                 u += move
                 return residual
             move /= 2
-        return self._term.residual(u)
+        return self.term.residual(u)
