@@ -21,6 +21,7 @@ from released_journals import OP, SPACE, STACK, STEPS
 
 import odl_ddirli as dd
 from odl_ddirli.core.compat import IS_ODL_1
+from odl_ddirli.priors.regularizer import Setting
 from odl_ddirli.volumes import storage, tasks
 
 FUNCTIONALS = odl.functionals if IS_ODL_1 else odl.solvers
@@ -38,6 +39,12 @@ def expected(stack):
 
 
 @pytest.fixture
+def short_runs(monkeypatch):
+    """A journal does not care how good the images are."""
+    monkeypatch.setattr(Setting, "rounds", 6)
+
+
+@pytest.fixture
 def solved(monkeypatch):
     """A 1 for each slice that was solved in this process."""
     slices, solve = [], tasks.solve
@@ -51,6 +58,7 @@ def solved(monkeypatch):
     ("source", "target"),
     [("memmap", "hdf5"), ("hdf5", "zarr"), ("zarr", "memmap"), ("dask", "memmap")],
 )
+@pytest.mark.usefixtures("short_runs")
 def test_arrays_on_disk_and_their_journal(source, target, store, solved):
     values = np.concatenate([STACK, STACK[:7]])
     stack, out = store(source, values), store(target, np.zeros_like(values))
@@ -133,6 +141,7 @@ DIFFERENCES = {
 
 
 @pytest.mark.parametrize("name", DIFFERENCES)
+@pytest.mark.usefixtures("short_runs")
 def test_only_the_same_run_is_taken_from_the_journal(name, store, solved):
     out, counts = store("memmap", np.zeros((2, 12))), []
     for index in 0, 0, 1:
