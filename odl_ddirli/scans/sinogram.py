@@ -85,6 +85,11 @@ class Sinogram(NamedTuple):
         # A single wild view must not set the scale.
         high = float(np.nanquantile(np.fmax.reduce(values, axis=1), 1 - FEW_VIEWS))
         low = float(np.nanquantile(np.fmin.reduce(values, axis=1), FEW_VIEWS))
+        # Detail that moves, and is no larger than most views have, is the object's.
+        detail = np.nan_to_num(plane - values)
+        detail -= np.median(detail[spread_over(len(detail))], axis=0)
+        largest = 2 * np.quantile(abs(detail).max(axis=1, where=seen, initial=0), 1 / 4)
+        values += detail * (abs(detail) <= min(largest, high - low))
         # All views hold about the same mass.
         means = values[:, seen].mean(axis=1)
         jumps = abs(means - running_median(means, _run_length(len(means)), 0))
