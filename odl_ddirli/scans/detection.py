@@ -219,7 +219,9 @@ def _bad_views(scores: np.ndarray, sizes: np.ndarray, residual: Residual) -> np.
     # Views that the fit has not seen have each other for peers.
     peers = np.sort(np.r_[0, 0, sizes[held & ~suspects]])
     unseen = np.where(sizes == peers[-1], peers[-2] or np.inf, peers[-1])
-    unseen = np.where(held, unseen, suspects * np.median(peers[1:]))
+    # One or two peers say little about how much views differ.
+    typical = np.median(peers[2:]) if len(peers) > 4 else ISOLATION * peers[-1]
+    unseen = np.where(held, unseen, suspects * typical)
     usual = np.maximum(np.median(sizes[sizes > 0]) if sizes.any() else 0, unseen)
     limit = np.maximum(chance_limit(len(sizes), rank, count), ISOLATION * usual)
     # Beyond the end of an arc, a view may err by any amount.
