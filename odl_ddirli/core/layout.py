@@ -7,6 +7,7 @@ elsewhere.
 """
 
 import functools
+import itertools
 from collections.abc import Iterator, Sized
 from typing import Any, NamedTuple
 
@@ -117,7 +118,7 @@ def _same_partition(first: Any, second: Any) -> bool:
 
 def _shape_of(space: Any) -> tuple[int, ...] | None:
     if not isinstance(space, odl.ProductSpace):
-        return tuple(int(n) for n in space.shape)
+        return (*map(int, space.shape),)
     first, *others = {_shape_of(part) for part in space}
     return None if others or first is None else (len(space), *first)
 
@@ -127,6 +128,15 @@ def _built(space: Any, arrays: Iterator[np.ndarray]) -> Any:
     if isinstance(space, odl.ProductSpace):
         return space.element([_built(part, arrays) for part in space])
     return space.element(np.array(next(arrays), numpy_dtype(space)))
+
+
+def plain_inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the sum of products of each pair of rows, in double precision."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = (first[:, None, :] @ second[:, :, None]).ravel().astype(float)
+    if all(_SAFE_SUMS[0] < abs(s) < _SAFE_SUMS[1] for s in sums.tolist()):
+        return sums
+    return np.einsum("ij,ij->i", first, second, dtype=float)
 
 
 class Layout:
@@ -146,8 +156,8 @@ class Layout:
         self.entry_dtype = np.result_type(*map(numpy_dtype, self.parts))
         self.is_complex = self.entry_dtype.kind == "c"
         self.dtype = np.finfo(self.entry_dtype).dtype
-        self._shapes = [tuple(int(n) for n in part.shape) for part in self.parts]
-        ends = np.cumsum([0] + [int(part.size) for part in self.parts]).tolist()
+        self._shapes = [(*map(int, part.shape),) for part in self.parts]
+        ends = [0, *itertools.accumulate(int(part.size) for part in self.parts)]
         self._entries = [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
         self.reals_per_entry = 2 if self.is_complex else 1
         self.size: int = ends[-1] * self.reals_per_entry
@@ -272,11 +282,7 @@ class Layout:
             return np.array([complex(a.inner(b)).real for a, b in pairs])
         if not isinstance(weights, float):
             return np.einsum("ij,ij,j->i", first, second, weights)
-        with np.errstate(over="ignore", invalid="ignore"):
-            sums = (first[:, None, :] @ second[:, :, None]).ravel().astype(float)
-        if not all(_SAFE_SUMS[0] < abs(s) < _SAFE_SUMS[1] for s in sums.tolist()):
-            sums = np.einsum("ij,ij->i", first, second, dtype=float)
-        return weights * sums
+        return weights * plain_inner(first, second)
 
     def norm(self, rows: np.ndarray) -> np.ndarray:
         """Return the space's own norm of each row."""

@@ -69,10 +69,6 @@ class Faults:
         self._suspected = self._suspected | found
         return is_new
 
-    def stripes(self, fitted: np.ndarray, deviations: np.ndarray) -> list[Any]:
-        """Return the cells of a scan that are in use, and that a result misses."""
-        return []
-
     def summary(self) -> dict[str, Any]:
         """Return the entries of a result's ``parameters``."""
         reals = self.layout.reals_per_entry
@@ -80,7 +76,10 @@ class Faults:
         return {
             "set_aside": int(np.count_nonzero(self.left_out[::reals])),
             "outliers": indices(outliers),
-            **{key: [] for key in ("bad_cells", "bad_views", "uneven_cells")},
+            **{
+                key: []
+                for key in ("bad_cells", "bad_views", "uneven_cells", "doubtful_cells")
+            },
             "ring_level": 0.0,
             "drift_level": 0.0,
         }

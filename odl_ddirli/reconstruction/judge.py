@@ -59,6 +59,11 @@ class Judge:
             return 1.0
         return 0.0 if share < _LEAST_SHARE else share
 
+    def proven_share(self, rival: np.ndarray, favoured: np.ndarray) -> float:
+        """Return as much of a rival's share as chance does not account for."""
+        share, error = self._blend(favoured, rival)
+        return float(np.clip(1 - share - error, 0, 1))
+
     def prefers(self, rival: np.ndarray, favoured: np.ndarray) -> bool:
         share, error = self._blend(favoured, rival)
         return share + _CLEAR * error < 1 / 2

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from odl_ddirli.core.running.threads import serial_blas
-from odl_ddirli.reconstruction.choice import Choice, blend, choose
+from odl_ddirli.reconstruction.choice import Choice, choose
 from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.outside import fit_outside
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.report import report
-from odl_ddirli.reconstruction.run import Fit, fit_each
+from odl_ddirli.reconstruction.run import Fit, blend, fit_each
 from odl_ddirli.scans.diagnosis import Finding, diagnose
 from odl_ddirli.solvers.loop.iteration import Observer
 from odl_ddirli.solvers.loop.state import State
@@ -81,11 +81,9 @@ def _run(choices: list[Choice], watching: Sequence[Observer]) -> list[Fit]:
     found = fit_each(rows, readings, False, [show_blend] if watching else ())
     for choice, own in zip(learned, found, strict=True):
         if default := fits.get(choice):
-            x = blend(own.result.x, default.result.x, choice.trust)
-            own = Fit(
-                dataclasses.replace(own.result, x=x),
-                choice.measured.problem.apply(x[None])[0],
-                dataclasses.replace(own.weights, tv=default.weights.tv),
-            )
+            own = default.toward(own, choice.trust)
+            if not choice.measured.problem.is_linear:
+                fitted = choice.measured.problem.apply(own.result.x[None])[0]
+                own = dataclasses.replace(own, fitted=fitted)
         fits[choice] = own
     return [fits[choice] for choice in choices]

@@ -26,10 +26,6 @@ def report(choice: Choice, fit: Fit, findings: list[Finding]) -> Result:
     faults = measured.faults.summary()
     mended = {"background": faults["drift_level"], "truncated": measured.is_cropped}
     findings = [finding for finding in findings if not mended.get(finding.cause)]
-    if not any(finding.certain for finding in findings) and fit.is_whole:
-        findings += _on_stripes(
-            measured.faults.stripes(fit.fitted, measured.deviations)
-        )
     findings = [finding for finding in findings if finding.certain] or findings
     fits = not (misfit.is_gross or any(f.certain for f in findings))
     parameters = {
@@ -93,6 +89,7 @@ def needs_attention(result: Result, is_told: bool = False) -> bool:
     return result.stop_reason != StopReason.CALLBACK and (
         result.stop_reason in (StopReason.DIVERGED, StopReason.FAILED)
         or not (is_told or facts["fits_data"])
+        or bool(facts.get("doubtful_cells"))
         or facts.get("prior_trust", 1) < _TRUSTED
     )
 
@@ -119,20 +116,18 @@ def _on_the_faults(faults: dict[str, Any]) -> list[str]:
         words.append(
             f"Uneven gain was corrected{worst * bool(faults['uneven_cells'])}."
         )
+    if faults["doubtful_cells"]:
+        words.append(
+            f"A stripe on the rotation axis, in {named('doubtful_cells', 'cell')}, was "
+            "kept as a thin wire. If there is none, mask the cell; if there is, a "
+            "finer grid shows it better."
+        )
     if faults["drift_level"]:
         words.append(
             "The beam is not as bright as in the flat field, or drifts; offsets of "
             f"about {faults['drift_level']:.2g} were subtracted."
         )
     return words
-
-
-def _on_stripes(cells: list[Any]) -> list[Finding]:
-    message = (
-        f"No image explains the cells {cells[:_NAMED]}. If they are faulty, mask them; "
-        "if a thin wire or wall stays there, use a finer grid."
-    )
-    return [Finding("stripe", message, True)] if cells else []
 
 
 def _on_the_fit(misfit: Misfit, fits: bool, findings: list[Finding]) -> list[str]:
@@ -168,6 +163,8 @@ def _on_the_prior(choice: Choice) -> list[str]:
             * (choice.trust < _TRUSTED)
             + f"Total variation takes {1 - choice.trust:.0%} of the prior's place, "
             "which predicts held-out data better."
+            + " It starts from the prior's estimate."
+            * choice.lends_start
         )
     if not choice.trust:
         return words

@@ -12,16 +12,13 @@ from odl_ddirli.priors.denoisers import Functional as FunctionalPrior
 from odl_ddirli.priors.denoisers import UsersDenoiser
 from odl_ddirli.priors.learned import Learned
 from odl_ddirli.priors.prior import Prior
-from odl_ddirli.priors.regularizer import Regularizer, Weights
+from odl_ddirli.priors.regularizer import Regularizer, Setting, Weights
 from odl_ddirli.priors.spots import LearnedBesideSpots
 from odl_ddirli.priors.total_variation import TotalVariation, weight_for
 from odl_ddirli.reconstruction.measurement import Measurement, batch_of
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.readings import Reading, frame_of
-from odl_ddirli.reconstruction.start import (
-    is_complete,
-    setting_for,
-)
+from odl_ddirli.reconstruction.start import find_start, is_complete, pixel_noise
 from odl_ddirli.solvers.loop import iteration, observers
 from odl_ddirli.solvers.loop.state import State
 from odl_ddirli.solvers.loop.stopping import Divergence, Requested
@@ -36,11 +33,35 @@ class Fit:
     result: Result
     fitted: np.ndarray
     weights: Weights
+    start: np.ndarray
 
     @property
     def is_whole(self) -> bool:
         """Whether the run went through all its rounds."""
         return self.result.stop_reason == StopReason.MAX_ITERATIONS
+
+    @property
+    def tv(self) -> float:
+        """The weight that total variation had, or would have had."""
+        return self.weights.tv or 0.0
+
+    def toward(self, other: "Fit", share: float) -> "Fit":
+        """Return the other fit, with only its ``share`` in the image and in F(x)."""
+        x = blend(other.result.x, self.result.x, share)
+        return dataclasses.replace(
+            other,
+            result=dataclasses.replace(other.result, x=x),
+            fitted=blend(other.fitted, self.fitted, share),
+        )
+
+
+def blend(first: np.ndarray, second: np.ndarray, share: float) -> np.ndarray:
+    """Return the blend in which the ``first`` has that share."""
+    if share in (0, 1):
+        return first if share else second
+    # Rounding must not carry the blend past a bound that both ends keep.
+    ends = np.minimum(first, second), np.maximum(first, second)
+    return (second + share * (first - second)).clip(*ends)
 
 
 def fit_each(
@@ -49,6 +70,7 @@ def fit_each(
     is_trial: bool,
     watching: Sequence[iteration.Observer] = (),
     follows: bool = True,
+    starts: list[np.ndarray] | None = None,
 ) -> list[Fit]:
     """Fit rows under the prior, or without ``readings`` by default, in few batches."""
     groups: dict[Hashable, list[int]] = {}
@@ -62,7 +84,9 @@ def fit_each(
     for group in groups.values():
         own = readings and [readings[index] for index in group]
         batch = [rows[index] for index in group]
-        found = _fit(batch, regularizer_of(batch, own), is_trial, follows, watching)
+        start = None if starts is None else np.stack([starts[index] for index in group])
+        regularizer = regularizer_of(batch, own)
+        found = _fit(batch, regularizer, is_trial, follows, watching, start)
         fits.update(zip(group, found, strict=True))
     return [fits[index] for index in range(len(rows))]
 
@@ -89,7 +113,8 @@ def _fit(
     regularizer: Regularizer,
     is_trial: bool,
     follows: bool,
-    watching: Sequence[iteration.Observer] = (),
+    watching: Sequence[iteration.Observer],
+    start: np.ndarray | None,
 ) -> list[Fit]:
     """Run on rows that are all complete, or all incomplete.
 
@@ -99,10 +124,14 @@ def _fit(
     problem = Problem.of_batch([row.problem for row in rows])
     data, noise = batch_of(rows, is_trial)
     complete = is_complete(rows[0], is_trial)
-    setting, filter = setting_for(problem, data, noise, complete, regularizer)
+    if start is None:
+        start, filter = find_start(problem, data, noise, complete, regularizer)
+    else:
+        filter = problem.filter_at(start)
     # What fills a gap in the data shows only once a run has settled.
     is_easy = is_complete(rows[0], False) and (rows[0].is_plain or not complete)
-    setting = setting._replace(is_quick=is_trial and is_easy)
+    deviation, is_quick = pixel_noise(filter, noise), is_trial and is_easy
+    setting = Setting(start, deviation, complete, filter.share_seen, is_quick)
     rounds = regularizer.rounds(setting)
     term, extra = problem.data_term(data, noise, filter), regularizer.extra(setting)
     update = Implicit(term, rounds, setting.pace, problem.constraint, extra)
@@ -124,7 +153,7 @@ def _fit(
                 noise.whiten(batch_of(rows, is_trial)[0])
             )
 
-    state = State(problem.domain, problem.range, setting.start, data, noise=noise)
+    state = State(problem.domain, problem.range, start.copy(), data, noise=noise)
     with stage("Trying" if is_trial else "Reconstructing", len(rounds)) as advance:
         watching = [*watching, observers.log, observers.progress(advance)]
         watching += [fit_offsets] if follows else []
@@ -136,6 +165,6 @@ def _fit(
     tvs = weight_for(setting, problem.domain.grids[0], regularizer.weights).tolist()
     weights = [dataclasses.replace(regularizer.weights, tv=tv) for tv in tvs]
     return [
-        Fit(dataclasses.replace(result, x=x[i]), fitted[i], weights[i])
+        Fit(dataclasses.replace(result, x=x[i]), fitted[i], weights[i], start[i])
         for i, result in enumerate(results)
     ]

@@ -7,7 +7,7 @@ import numpy as np
 from odl_ddirli.core.layout import thinned
 from odl_ddirli.core.running.progress import stage
 from odl_ddirli.noise.model import Noise
-from odl_ddirli.priors.regularizer import Regularizer, Setting
+from odl_ddirli.priors.regularizer import Regularizer
 from odl_ddirli.reconstruction.measurement import Measurement
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.solvers.damping import Terms
@@ -53,7 +53,7 @@ def rough_fit(row: Measurement, fitted: np.ndarray) -> np.ndarray:
     problem, noise = row.problem, row.noise()
     data, plain = row.faults.for_first_fit(fitted)[None], Regularizer(problem.weights)
     complete = is_complete(row, is_trial=False)
-    return problem.apply(setting_for(problem, data, noise, complete, plain)[0].start)[0]
+    return problem.apply(find_start(problem, data, noise, complete, plain)[0])[0]
 
 
 def pixel_noise(filter: Filter, noise: Noise) -> np.ndarray:
@@ -121,13 +121,13 @@ def _movable(problem: Problem, initial: np.ndarray, data: np.ndarray) -> np.ndar
     return float(values[np.argmin(np.nan_to_num(misfits, nan=np.inf))]) * ones
 
 
-def setting_for(
+def find_start(
     problem: Problem,
     data: np.ndarray,
     noise: Noise,
     complete: bool,
     regularizer: Regularizer,
-) -> tuple[Setting, Filter]:
+) -> tuple[np.ndarray, Filter]:
     """Find the start by least squares, under the regularizer's Gaussian if needed.
 
     The weights are levelled, as the filter inverts an unweighted operator best. For a
@@ -135,23 +135,18 @@ def setting_for(
     """
     initial = initial_image(problem, data, noise, regularizer.mean())
     filter = problem.filter_at(initial)
-    deviation = pixel_noise(filter, noise)
-    term = problem.data_term(data, _levelled(noise), filter)
-    x, steps = initial.copy(), _FEW if complete else _MORE
-    penalty, extra, shift = (
-        np.full(len(data), _PENALTY_WITH_FILTER if filter.helps else _PENALTY),
-        None,
-        None,
-    )
-    if not complete and (known := regularizer.gaussian(deviation)):
+    x, steps, extra, shift = initial.copy(), _FEW if complete else _MORE, None, None
+    penalty = np.full(len(data), _PENALTY_WITH_FILTER if filter.helps else _PENALTY)
+    if not complete and (known := regularizer.gaussian(pixel_noise(filter, noise))):
         penalty, steps, (extra, shift) = 0 * penalty, _MANY, known
     elif not problem.is_linear:
-        return Setting(x, deviation, complete, filter.share_seen), filter
+        return x, filter
+    term = problem.data_term(data, _levelled(noise), filter)
     with stage("Finding a start", steps) as advance, np.errstate(all="ignore"):
         term.descend(
             x, term.residual(x), penalty, initial, steps, extra, shift, advance
         )
-    return Setting(x, deviation, complete, filter.share_seen), filter
+    return x, filter
 
 
 def _levelled(noise: Noise) -> Noise:

@@ -55,36 +55,52 @@ def _energy(row: Measurement, change: np.ndarray) -> float:
 
 def _trials(row: Measurement) -> Generator[None, Fit, Fit]:
     """Ask for trials of the default until the noise and the faults have settled."""
-    trial = yield
-    if not trial.is_whole:
-        return trial
-    is_noise = Misfit.of(row, trial.fitted, is_trial=True).is_noise
-    if not is_noise or row.is_overstated(trial.fitted):
-        row.is_plain, row.is_undercut, factor = False, True, 1.0
-        # A fit that smooths much leaves a residual that confirms too much noise.
-        for _ in range(_MOST_TRIALS if row.is_estimated else 0):
-            row.scale_noise(assumed := factor * _UNDERCUT)
-            row.scale_noise(factor := row.noise_factor((yield).fitted))
-            if factor > _SETTLED * assumed:
-                break
-        row.is_undercut = False
-        if is_complete(row, is_trial=True) or not 1 / _SETTLED < factor < _SETTLED:
-            trial = yield
-    for _ in range(_MOST_TRIALS if row.problem.screen and not row.is_misfit else 0):
-        before, was_used = row.mended(trial.fitted), row.used
-        is_new = row.faults.review(trial.fitted, row.deviations, row.held_out)
-        change = (row.mended(trial.fitted) - before) * was_used
-        if not (is_new and _energy(row, change) > _HARMLESS):
+    for is_last in False, True:
+        if not (trial := (yield)).is_whole:
+            return trial
+        trial, was_used = (yield from _settle_noise(row, trial)), row.used
+        if row.problem.screen:
+            trial = yield from _settle_faults(row, trial)
+        # Noise that was measured without sound samples is measured again.
+        if is_last or row.is_plain or not (row.used & ~was_used).any():
             break
-        trial = yield
-    if row.problem.screen:
-        _blame_the_operator(row, trial.fitted)
+        row.is_plain = True
+        row.scale_noise(1)
     if row.is_estimated:
         row.allowance = Misfit.of(row, trial.fitted, is_trial=True).allowance()
     # A user's weight has no say in the noise, so that a result's own repeats it.
     row.tv = row.problem.weights.tv or trial.weights.tv
     is_stale = row.tv != trial.weights.tv or row.allowance > _SETTLED
     return (yield) if is_stale else trial
+
+
+def _settle_noise(row: Measurement, trial: Fit) -> Generator[None, Fit, Fit]:
+    is_noise = Misfit.of(row, trial.fitted, is_trial=True).is_noise
+    if is_noise and not row.is_overstated(trial.fitted):
+        return trial
+    row.is_plain, row.is_undercut, factor = False, True, 1.0
+    # A fit that smooths much leaves a residual that confirms too much noise.
+    for _ in range(_MOST_TRIALS if row.is_estimated else 0):
+        row.scale_noise(assumed := factor * _UNDERCUT)
+        row.scale_noise(factor := row.noise_factor((yield).fitted))
+        if factor > _SETTLED * assumed:
+            break
+    row.is_undercut = False
+    if is_complete(row, is_trial=True) or not 1 / _SETTLED < factor < _SETTLED:
+        return (yield)
+    return trial
+
+
+def _settle_faults(row: Measurement, trial: Fit) -> Generator[None, Fit, Fit]:
+    for _ in range(0 if row.is_misfit else _MOST_TRIALS):
+        before, was_used = row.mended(trial.fitted), row.used
+        is_new = row.faults.review(trial.fitted, row.deviations, row.held_out)
+        change = (row.mended(trial.fitted) - before) * was_used
+        if not (is_new and _energy(row, change) > _HARMLESS):
+            break
+        trial = yield
+    _blame_the_operator(row, trial.fitted)
+    return trial
 
 
 def _blame_the_operator(row: Measurement, fitted: np.ndarray) -> None:

@@ -13,14 +13,14 @@ import scipy.special
 
 from odl_ddirli.noise.chance import chance_limit, robust_std
 from odl_ddirli.noise.faults import ISOLATION
-from odl_ddirli.scans.offsets import WIDTH, cell_means
+from odl_ddirli.scans.offsets import cell_means
 from odl_ddirli.scans.scan import Scan
 from odl_ddirli.scans.sinogram import (
-    FEW_VIEWS,
     median_of_known,
     running_median,
     spread_over,
 )
+from odl_ddirli.scans.stripes import WIDTH, is_stripe
 
 _STRETCH = 7  # Views.
 _TOUCH = np.ones((3, 3, 3)) * [0, 1, 0]  # Within a detector row.
@@ -29,15 +29,14 @@ _TOUCH = np.ones((3, 3, 3)) * [0, 1, 0]  # Within a detector row.
 class Tolerance(NamedTuple):
     """What the object may leave in a residual, by the kind of fit."""
 
-    #: Second differences of F(u): at an edge, and at one that stays at its cell.
+    #: Second differences of F(u).
     edge: float
-    round_edge: float
     #: The part of the residual's own scatter that counts against an offset.
     scatter: float = 1.0
 
 
 #: The fit is rough, or has seen the samples in question, or has not.
-ROUGH, SEEN, UNSEEN = Tolerance(0.3, 0.3, 0.4), Tolerance(0.3, 0), Tolerance(1, 1.5)
+ROUGH, SEEN, UNSEEN = Tolerance(0.3, 0.4), Tolerance(0.3), Tolerance(1)
 
 
 class Flags(NamedTuple):
@@ -67,13 +66,18 @@ class Residual(NamedTuple):
 
 class Detector:
     def __init__(self, scan: Scan, values: np.ndarray) -> None:
-        self._scan, cells = scan, np.arange(values.shape[1])
+        self._scan, self._values, cells = scan, values, np.arange(values.shape[1])
         self._across = np.rint(2 * scan.axis - cells).astype(int).clip(0, cells[-1])
-        self._is_left = (cells < scan.axis)[:, None]
         self._is_still = (abs(cells - scan.axis) < scan.still)[:, None]
+        self.on_axis = np.zeros(values.shape[1:], bool)
         some = values[spread_over(len(values))]
         swings = np.nan_to_num(median_of_known(abs(some - median_of_known(some))))
         self._is_numb = swings < scipy.ndimage.grey_closing(swings, (WIDTH + 1, 1)) / 3
+        # A round object casts the same peaks on both sides of the axis, all the time.
+        parts = np.array_split(some, min(len(some), 5))
+        profiles = np.array([median_of_known(part) for part in parts])
+        peaks = np.nan_to_num(abs(profiles - running_median(profiles, WIDTH - 1, 1)))
+        self._twins = self._near(peaks, 2).min(axis=0)[self._across]
         # An offset makes a kink in the data, where a smooth peak makes none.
         profile = np.pad(median_of_known(values), [(1, 1), (0, 0)], "edge")
         kinks = np.nan_to_num(abs(np.diff(profile, 2, axis=0)), nan=np.inf)
@@ -84,38 +88,28 @@ class Detector:
         reach = reach or max(round(self._scan.pixel), 1)
         return scipy.ndimage.maximum_filter1d(sizes, 2 * reach + 1, axis=-2)
 
-    def _opposite(self, means: np.ndarray) -> np.ndarray:
-        """Return the largest offset of the same sign near each cell's mirror image."""
-        kinds = 2 * (means > 0) + self._is_left
-        others = np.array([abs(means) * (kinds == kind) for kind in (1, 0, 3, 2)])
-        return np.choose(kinds, self._near(others, WIDTH - 1)[:, self._across])
-
     def round_edges(self, residual: Residual) -> np.ndarray:
         """Return the curvature that stays at each cell, or at its mirror image."""
         edges = self._near(abs(residual.bends.mean(axis=0)))
         return np.maximum(edges, edges[self._across])
 
     def find(self, residual: Residual, tolerance: Tolerance) -> Flags:
-        noise, edges = residual.noise, tolerance.round_edge * self.round_edges(residual)
-        means, is_odd, uneven = self._offsets(residual, tolerance, edges)
+        noise = residual.noise
+        means, is_odd = self._offsets(residual, tolerance)
+        uneven = is_odd & ~self._is_still
+        is_lone = is_odd & ~scipy.ndimage.binary_opening(is_odd, np.ones((2, 1)))
+        self.on_axis |= is_lone & self._is_still & (abs(means) > noise.mean(axis=0))
         rest = residual.excess - np.where(uneven, means, residual.rings)
         sizes = np.nan_to_num(abs(rest))
-        # A round edge, or a wire near the axis, is at about one place in all views.
-        some = self._near(sizes[spread_over(len(sizes))], WIDTH)
-        lasting = np.quantile(some, FEW_VIEWS, axis=0) - noise.mean(axis=0)
-        edges = np.maximum(2 * np.minimum(lasting, lasting[self._across]), edges)
-        edges = np.maximum(tolerance.edge * self._near(abs(residual.bends)), edges)
+        edges = tolerance.edge * self._near(abs(residual.bends))
+        edges = np.maximum(edges, 2 * residual.ring_variance**0.5)
         scores, sizes = np.maximum(sizes - edges, 0) / noise, sizes / noise
 
         views = _bad_views(scores, sizes, residual)
         for view in np.flatnonzero(residual.held_out):
             scores[view] /= max(robust_std(sizes[view]), 1)
         scores[views] = 0
-        # Left out where it turns, a ridge is still in the fit before and after.
-        ridges = abs(scipy.ndimage.uniform_filter1d(residual.bends, _STRETCH, axis=0))
-        ridges = scipy.ndimage.maximum_filter(ridges, (5 * _STRETCH, WIDTH + 1, 1))
-        beyond = np.minimum(scores, sizes - tolerance.round_edge * ridges / noise)
-        stretches = self._bad_stretches(beyond, sizes, rest, residual)
+        stretches = self._bad_stretches(scores, sizes, rest, residual, uneven)
         # A cell is lost if it has an offset too, or does not follow the object.
         is_bad = stretches.any(axis=0)
         stretches |= (uneven & is_bad) | (self._is_numb & (is_odd | is_bad))
@@ -125,25 +119,30 @@ class Detector:
         )
 
     def _offsets(
-        self, residual: Residual, tolerance: Tolerance, edges: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the cells' offsets, which stand out, and which no object explains."""
+        self, residual: Residual, tolerance: Tolerance
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells' offsets, and which of them only a wire could explain."""
         excess = residual.suspects.hidden(residual.excess, False)[~residual.held_out]
         means, chance, errors = cell_means(excess, residual.noise)
         usual = np.maximum(
             chance, tolerance.scatter * np.maximum(errors, _around(means))
         )
         usual = chance_limit(means.size) * np.sqrt(usual**2 + residual.ring_variance)
-        # On a step it may be the peak of a wall, above all if the other side has one.
-        bends, sizes = residual.bends.mean(axis=0), abs(means)
-        steps = abs(scipy.ndimage.convolve1d(bends, [1, 2, 3, 2, 1], axis=0))
-        steps = self._near(steps, WIDTH - 1)
-        wall = np.clip(
-            self._opposite(means), tolerance.round_edge / 9 * steps, 3 * steps
-        )
-        is_fault = sizes > np.hypot(usual, np.maximum(edges, 3 * wall))
-        is_fault &= (sizes < self.largest_offsets) & ~self._is_still
-        return means, sizes > usual, is_fault
+        levels, views = means * (abs(means) > usual), np.arange(len(self._values))
+        values = residual.suspects.hidden(self._values, False)
+        is_odd = self._stripes(values, residual.noise, levels[None], views[None])[0]
+        return means, is_odd
+
+    def _stripes(
+        self,
+        values: np.ndarray,
+        noise: np.ndarray,
+        levels: np.ndarray,
+        blocks: np.ndarray,
+    ) -> np.ndarray:
+        is_round = ISOLATION * self._twins > abs(levels)
+        found = is_stripe(values, noise, levels, blocks, is_round)
+        return found & ~(is_round & self._is_still & (len(blocks) > 1))
 
     def _bad_stretches(
         self,
@@ -151,19 +150,25 @@ class Detector:
         sizes: np.ndarray,
         rest: np.ndarray,
         residual: Residual,
+        uneven: np.ndarray,
     ) -> np.ndarray:
-        # What a fit misses of the object wanders, and shows in nearly every view.
-        noise = residual.noise
-        missed = np.maximum(
-            (sizes * noise)[spread_over(len(rest))] - 3 * noise.mean(0), 0
-        )
-        is_steady = np.median(missed, axis=0) > np.median(missed.max(axis=1), 0) / 3
-        missed = np.quantile((missed * ~is_steady).max(axis=1), 1 / 4, axis=0)
-        shifted = _stretches(scores * (abs(rest) > 3 * missed), sizes)
+        noise, views = residual.noise, len(rest)
+        length = min(_STRETCH, views)
+        starts = np.minimum(np.arange(0, views, length), views - length)
+        blocks = starts[:, None] + np.arange(length)
+        levels = np.nan_to_num(median_of_known(rest[blocks], axis=1))
+        levels *= _errs_in(blocks, scores, sizes)
+        values = self._values - residual.excess * uneven + rest * uneven
+        found = self._stripes(values, noise, levels, blocks)
+        found &= ~_wanders(levels, found)
         # A cell that flickers errs anew in each view, which no edge does.
         jumps = np.nan_to_num(_jumps(rest)) / noise / 2**0.5
         edges = SEEN.edge * self._near(_jumps(residual.bends)) / noise
-        return shifted | _stretches(jumps - edges, jumps)
+        flickers = _errs_in(blocks, jumps - edges, jumps)
+        found |= flickers & ~_wanders(1.0 * flickers, flickers)
+        # A stretch reaches into the next blocks. A cell that fails often is lost.
+        found = scipy.ndimage.maximum_filter1d(found, 3, 0) | (found.mean(0) > 1 / 4)
+        return found.repeat(length, axis=0)[:views]
 
     def _outliers(
         self,
@@ -184,13 +189,6 @@ class Detector:
         lack -= running_median(lack, 2)
         is_needed = abs(lack) > chance_limit(len(lack)) * robust_std(lack[lack != 0])
         return found & ~(is_needed & (abs(lack - mass) < abs(mass) / 2))[:, None]
-
-    def stripes_on_axis(self, rest: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """Return the cells that may show a wire, and that a result misses."""
-        means, chance, _ = cell_means(rest, noise)
-        usual = chance_limit(means.size) * np.maximum(chance, _around(means))
-        limits = np.maximum(np.hypot(usual, 2 * self._opposite(means)), noise.mean(0))
-        return (abs(means) > ISOLATION * limits) & self._is_still
 
 
 def _around(means: np.ndarray) -> np.ndarray:
@@ -232,22 +230,24 @@ def _bad_views(scores: np.ndarray, sizes: np.ndarray, residual: Residual) -> np.
     return np.isin(runs, runs[(runs > 0) & (sizes > ISOLATION * least)])
 
 
-def _stretches(scores: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return where a cell errs in most of some successive views, and its peers not."""
-    views = len(scores)
-    length = min(_STRETCH, views)
-    starts = np.minimum(np.arange(0, views, length), views - length)
-    blocks = starts[:, None] + np.arange(length)
+def _errs_in(blocks: np.ndarray, scores: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return where a cell errs in most views of a block, and the cells around not."""
+    length = blocks.shape[1]
     levels = np.sort(scores[blocks], axis=1)[:, length // 2]
     found = levels > chance_limit(levels.size, length - length // 2, length)
     if found.any():
         around = np.sort(sizes[blocks], axis=1)[:, length // 2]
         around = scipy.ndimage.grey_opening(around, (1, WIDTH + 1, 1))
         found &= levels > ISOLATION * scipy.ndimage.maximum_filter1d(around, 3, axis=1)
-        # What wanders across more cells is the trace of an edge.
-        traces, _ = scipy.ndimage.label(found & (found.mean(axis=0) <= 1 / 2), _TOUCH)
+    return found
+
+
+def _wanders(levels: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """Return what passes from cell to cell, as the trace of a wire does."""
+    wanders = np.zeros_like(found)
+    for sign in 1, -1:
+        traces, _ = scipy.ndimage.label(sign * levels > 0, _TOUCH)
         for label, box in enumerate(scipy.ndimage.find_objects(traces), 1):
-            found[box] &= (traces[box] != label) | (box[1].stop - box[1].start <= WIDTH)
-    # A stretch reaches into the next blocks. A cell that fails often is lost.
-    found = scipy.ndimage.maximum_filter1d(found, 3, 0) | (found.mean(axis=0) > 1 / 4)
-    return found.repeat(length, axis=0)[:views]
+            own = traces[box] == label
+            wanders[box] |= own & (own.mean(axis=0) < 3 / 4)
+    return wanders & (found.mean(axis=0) <= 1 / 2)

@@ -25,7 +25,7 @@ class Finding(NamedTuple):
     """A fault of a scan.
 
     ``cause`` is one of "logarithm", "sign", "background", "degrees", "direction",
-    "axis", "ignored offset", "shaking", "outside", "truncated" and "stripe".
+    "axis", "ignored offset", "shaking", "outside" and "truncated".
     ``message`` names the cause and the cure. With ``certain`` the data prove the fault
     and it harms the image; otherwise it is only a likely cause, should they not fit.
     """

@@ -86,13 +86,6 @@ class ScanFaults(Faults):
         self.follow(fitted, held_out)
         return has_rings or any(map(np.any, new))
 
-    def stripes(self, fitted: np.ndarray, deviations: np.ndarray) -> list[Any]:
-        fitted = np.where(self.left_out, np.nan, fitted + self.offsets)
-        rest, noise = self._values.ravel() - fitted, deviations.reshape(self._shape)
-        return self._cells(
-            self._detector.stripes_on_axis(rest.reshape(noise.shape), noise)
-        )
-
     def _residual(
         self, fitted: np.ndarray, deviations: np.ndarray, held_out: np.ndarray
     ) -> Residual:
@@ -133,6 +126,7 @@ class ScanFaults(Faults):
             "bad_cells": self._cells(bad),
             "bad_views": indices(flags.views | self._blank),
             "uneven_cells": self._cells(flags.uneven & ~bad),
+            "doubtful_cells": self._cells(self._detector.on_axis & ~bad),
             "ring_level": float(np.sqrt(np.mean(rings**2))),
             "drift_level": float(np.sqrt(np.mean(drift.astype(float) ** 2))),
         }

@@ -7,18 +7,19 @@ follow the residual, each as far as that variance and its own error allow.
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 
 from odl_ddirli.noise.chance import chance_limit, effect_variance, robust_std
+from odl_ddirli.noise.estimate import deviation_along, sampling_error
 from odl_ddirli.scans.sinogram import (
     FEW_VIEWS,
     Sinogram,
     median_of_known,
     running_median,
 )
+from odl_ddirli.scans.stripes import WIDTH
 
-#: Neighbouring cells that may be faulty together.
-WIDTH = 4
 # The parts of a cell or a view that must agree on its offset.
 _PARTS = 5
 # A drift of less than this part of the noise leaves no mark on the image.
@@ -81,8 +82,14 @@ class Offsets:
     ) -> None:
         """``edges`` are what round edges of the object may leave in each cell."""
         cells = cell_means(excess, noise)
-        variance = effect_variance(cells.values, np.hypot(cells.errors, edges), 1 / 2)
-        self.ring_variance = variance = variance * _is_lopsided(cells.values, axis)
+        # What the two halves of the scan have in common is steady, and the rest not.
+        first, last = map(median_of_known, np.array_split(excess, 2))
+        steady, passing = (deviation_along(first + s * last, 0, 2) / 2 for s in (1, -1))
+        passing = max(passing, np.median(cells.chance))
+        limit = passing * np.exp(chance_limit(1) * sampling_error(first.size) / 2)
+        is_uneven = np.hypot(limit, np.median(edges)) < steady < np.inf
+        is_uneven = is_uneven and _is_lopsided(cells.values, axis)
+        self.ring_variance = variance = steady**2 - passing**2 if is_uneven else 0.0
         self._cell_shares = variance / (variance + cells.chance**2 + edges**2)
 
     def find_drift(self, excess: np.ndarray, noise: np.ndarray) -> None:
@@ -106,9 +113,8 @@ class Offsets:
         if self.ring_variance or free.any() or self.of_cells.any():
             counts = np.maximum((~np.isnan(excess)).sum(axis=0), 1)
             means = np.nansum(excess - self.of_beam, axis=0) / counts
-            # Broad offsets make no sharp ring, and are left to the image.
-            means -= scipy.ndimage.gaussian_filter1d(means * (free == 0), 3 * WIDTH, 0)
-            means *= np.where(free, 1, self._cell_shares)
+            faint = _independent_part(means * (free == 0), self.ring_variance)
+            means = np.where(free, means, faint * self._cell_shares)
             most = np.where(free, free, 3 * np.sqrt(self.ring_variance))
             self.of_cells[...] = np.clip(means, -most, most)
         if np.any(self._view_limits) or self.of_views.any():
@@ -123,6 +129,18 @@ class Offsets:
                 where=~np.isnan(means),
                 casting="same_kind",
             )
+
+
+def _independent_part(means: np.ndarray, variance: float) -> np.ndarray:
+    """Damp the frequencies at which the means exceed independent offsets.
+
+    The excess is what the image has yet to explain. Twice the variance allows for the
+    scatter of a spectrum.
+    """
+    spectrum, most = scipy.fft.dct(means, axis=0, norm="ortho"), 2 * variance
+    power = scipy.ndimage.gaussian_filter1d(spectrum**2, len(means) / 16, axis=0)
+    spectrum *= np.divide(most, power, out=np.ones_like(power), where=power > most)
+    return scipy.fft.idct(spectrum, axis=0, norm="ortho")
 
 
 def _is_lopsided(means: np.ndarray, axis: float) -> bool:

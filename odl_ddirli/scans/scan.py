@@ -52,7 +52,7 @@ class Scan(NamedTuple):
         return order[((np.arange(held) + 0.5) * count / held).astype(int)]
 
     def is_below_pixels(self, residual: np.ndarray, excess: float) -> bool:
-        """Return whether a blur over a few pixels removes most of a residual.
+        """Return whether a blur over a few pixels halves a residual.
 
         Only the share ``excess`` of its energy counts; the rest is white noise.
         """
@@ -60,4 +60,4 @@ class Scan(NamedTuple):
         rows = rows / max(float(abs(rows).max()), np.finfo(rows.dtype).tiny)
         blurred = scipy.ndimage.gaussian_filter1d(rows, width, axis=1)
         of_noise = (1 - excess) / (2 * math.sqrt(math.pi) * width)
-        return bool((blurred**2).sum() < (of_noise + excess / 9) * (rows**2).sum())
+        return bool((blurred**2).sum() < (of_noise + excess / 4) * (rows**2).sum())

@@ -55,7 +55,7 @@ class MatrixFree:
         apply = self._back_project if transpose else self._project
         for start in range(0, len(rows), _BATCH):
             batch = rows[start : start + _BATCH]
-            batch.flags.writeable = False  # Only this view: one compilation serves all.
+            batch.setflags(write=False)  # Only this view: one compilation serves all.
             slices = 1 if len(batch) == 1 else _BATCH
             worthwhile = 1 + self._work * math.isqrt(slices) // _WORK_PER_THREAD
             threads = min(thread_count(), worthwhile)

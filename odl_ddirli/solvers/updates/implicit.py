@@ -6,9 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import odl
 
-from odl_ddirli.core.layout import Layout
+from odl_ddirli.core.layout import plain_inner
 from odl_ddirli.core.model import Model
 from odl_ddirli.solvers.loop.constraint import Constraint
 from odl_ddirli.solvers.loop.state import Memory, State, ratio
@@ -60,7 +59,6 @@ class DataTerm:
     ) -> None:
         self.model, self._data = model, data
         self._filter, self._local = filter, local
-        self._dot = Layout(odl.rn(model.domain.size, dtype=model.domain.dtype)).inner
 
     def residual(self, rows: np.ndarray) -> np.ndarray:
         """Return F(u) − y, and linearize F there."""
@@ -92,7 +90,7 @@ class DataTerm:
         ``residual`` must be that of ``u``, and is kept so. With an ``extra`` term,
         ``shift`` is the penalty that the preconditioner should assume.
         """
-        model, dot = self.model, self._dot
+        model, dot = self.model, plain_inner
 
         def column(values: np.ndarray) -> np.ndarray:
             return values.astype(u.dtype)[:, None]
