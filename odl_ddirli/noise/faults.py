@@ -76,10 +76,8 @@ class Faults:
         return {
             "set_aside": int(np.count_nonzero(self.left_out[::reals])),
             "outliers": indices(outliers),
-            **{
-                key: []
-                for key in ("bad_cells", "bad_views", "uneven_cells", "doubtful_cells")
-            },
+            **{f"{kind}_cells": [] for kind in ("bad", "uneven", "doubtful")},
+            "bad_views": [],
             "ring_level": 0.0,
             "drift_level": 0.0,
         }

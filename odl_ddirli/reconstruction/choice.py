@@ -34,6 +34,9 @@ class Choice:
 
 def choose(rows: list[Measurement]) -> list[Choice]:
     problem, defaults = rows[0].problem, settled_trials(rows)
+    for row, default in zip(rows, defaults, strict=True):
+        # Where the data show everything, no prior has a better start.
+        row.start = default.start if is_complete(row, is_trial=True) else None
     if problem.weights.tv is None:
         defaults = _judge_weights(rows, defaults)
     if problem.prior is None:
@@ -49,8 +52,7 @@ def _judge_weights(rows: list[Measurement], trials: list[Fit]) -> list[Fit]:
     """
     for row, trial in zip(rows, trials, strict=True):
         row.tv = trial.tv * 2 ** (_STRONGER / 4)
-    starts, judged = [trial.start for trial in trials], []
-    rivals = fit_each(rows, None, is_trial=True, follows=False, starts=starts)
+    rivals, judged = fit_each(rows, None, is_trial=True, follows=False), []
     for row, trial, rival in zip(rows, trials, rivals, strict=True):
         steps = round(_STRONGER * Judge(row).proven_share(rival.fitted, trial.fitted))
         row.tv = trial.tv * 2 ** (steps / 4)

@@ -37,6 +37,8 @@ class Measurement:
         self.is_cropped = False
         #: The weight of total variation, once a trial has set it.
         self.tv: float | None = None
+        #: A start that serves all further runs, if there is one.
+        self.start: np.ndarray | None = None
         self.faults = Faults(problem.range, data, given)
         if problem.screen and problem.scan:
             self.faults = ScanFaults(problem.range, data, given, problem.scan)
@@ -45,7 +47,10 @@ class Measurement:
         if self.is_estimated:
             seen = self.used & ~problem.unreached
             self._estimate(np.where(seen if seen.any() else self.used, data, np.nan))
-        self._law = np.where(np.isinf(self._law), 1, self._law)
+        law = np.asarray(self._law)
+        if (is_out := np.isinf(law)).any():
+            law = np.where(is_out, np.median(law[~is_out]), law)
+        self._law = law
         self.scale_noise(1)
 
     def _estimate(self, known: np.ndarray) -> None:

@@ -44,7 +44,7 @@ class Misfit(NamedTuple):
         problem, noise = measured.problem, measured.noise(is_trial)
         layout, data = problem.range, measured.data[None]
         residual = fitted - data[0]
-        is_given = problem.deviations is not None
+        is_given = not measured.is_estimated
         whitened = noise.whiten(residual[None])
         size, level = float(layout.norm(whitened)[0]), float(noise.level()[0])
         tau = default_tau(int(noise.counts()[0])) + _FIT_MARGIN

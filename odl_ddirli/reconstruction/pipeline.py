@@ -45,7 +45,8 @@ def causes(problem: Problem, data: np.ndarray, used: np.ndarray) -> list[Finding
         used, 0 if problem.deviations is None else problem.deviations, np.inf
     )
     arrays = data.reshape(shape), std.reshape(shape)
-    return diagnose(problem.op, *arrays, problem.is_positive)
+    with serial_blas():
+        return diagnose(problem.op, *arrays, problem.is_positive)
 
 
 def _measure(

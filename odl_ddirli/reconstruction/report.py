@@ -118,9 +118,9 @@ def _on_the_faults(faults: dict[str, Any]) -> list[str]:
         )
     if faults["doubtful_cells"]:
         words.append(
-            f"A stripe on the rotation axis, in {named('doubtful_cells', 'cell')}, was "
-            "kept as a thin wire. If there is none, mask the cell; if there is, a "
-            "finer grid shows it better."
+            f"A stripe in {named('doubtful_cells', 'cell')} was kept, since a thin "
+            "wire or wall would look the same. If there is none, mask the stripe; if "
+            "there is, a finer grid shows it better."
         )
     if faults["drift_level"]:
         words.append(

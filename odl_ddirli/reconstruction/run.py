@@ -70,23 +70,20 @@ def fit_each(
     is_trial: bool,
     watching: Sequence[iteration.Observer] = (),
     follows: bool = True,
-    starts: list[np.ndarray] | None = None,
 ) -> list[Fit]:
     """Fit rows under the prior, or without ``readings`` by default, in few batches."""
     groups: dict[Hashable, list[int]] = {}
     for index, row in enumerate(rows):
         reading, problem = readings[index] if readings else Reading(), row.problem
         effort = is_complete(row, False), row.is_plain
-        kind = effort, row.tv is None, problem.x0 is None, reading.turn
+        kind = effort, row.tv is None, row.start is None, problem.x0 is None
         is_alone = not problem.is_linear or reading.spots is not None
-        groups.setdefault(index if is_alone else kind, []).append(index)
+        groups.setdefault(index if is_alone else (kind, reading.turn), []).append(index)
     fits: dict[int, Fit] = {}
     for group in groups.values():
         own = readings and [readings[index] for index in group]
         batch = [rows[index] for index in group]
-        start = None if starts is None else np.stack([starts[index] for index in group])
-        regularizer = regularizer_of(batch, own)
-        found = _fit(batch, regularizer, is_trial, follows, watching, start)
+        found = _fit(batch, regularizer_of(batch, own), is_trial, follows, watching)
         fits.update(zip(group, found, strict=True))
     return [fits[index] for index in range(len(rows))]
 
@@ -114,7 +111,6 @@ def _fit(
     is_trial: bool,
     follows: bool,
     watching: Sequence[iteration.Observer],
-    start: np.ndarray | None,
 ) -> list[Fit]:
     """Run on rows that are all complete, or all incomplete.
 
@@ -124,9 +120,10 @@ def _fit(
     problem = Problem.of_batch([row.problem for row in rows])
     data, noise = batch_of(rows, is_trial)
     complete = is_complete(rows[0], is_trial)
-    if start is None:
+    if rows[0].start is None:
         start, filter = find_start(problem, data, noise, complete, regularizer)
     else:
+        start = np.array([row.start for row in rows])
         filter = problem.filter_at(start)
     # What fills a gap in the data shows only once a run has settled.
     is_easy = is_complete(rows[0], False) and (rows[0].is_plain or not complete)

@@ -77,14 +77,15 @@ def reconstruct(
         ``noise_std`` and ``weights`` used, whether the result ``fits_data``, the
         ``model_error``, the ``held_out_error``, the operator's ``calls``, and the
         ``prior_trust`` and ``prior_gain``. The faults are in ``outliers``,
-        ``bad_cells``, ``bad_views``, ``uneven_cells``, ``ring_level`` and
-        ``drift_level``.
+        ``bad_cells``, ``bad_views``, ``uneven_cells``, ``doubtful_cells``,
+        ``ring_level`` and ``drift_level``.
 
     Warns
     -----
     SolverWarning
         Before the work, if the data prove a cause such as a misplaced axis. After it,
-        if the data are not fitted, or if the prior is set aside.
+        if the data are not fitted, if a stripe was kept that may be a fault, or if the
+        prior is set aside.
 
     Examples
     --------

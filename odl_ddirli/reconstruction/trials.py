@@ -58,11 +58,13 @@ def _trials(row: Measurement) -> Generator[None, Fit, Fit]:
     for is_last in False, True:
         if not (trial := (yield)).is_whole:
             return trial
-        trial, was_used = (yield from _settle_noise(row, trial)), row.used
+        trial = yield from _settle_noise(row, trial)
+        before, was_used = row.mended(trial.fitted), row.used
         if row.problem.screen:
             trial = yield from _settle_faults(row, trial)
-        # Noise that was measured without sound samples is measured again.
-        if is_last or row.is_plain or not (row.used & ~was_used).any():
+        # Suspects that were cleared must leave no mark on the noise or on the choice.
+        cleared = (row.mended(trial.fitted) - before) * (row.used & ~was_used)
+        if is_last or not _energy(row, cleared) > _HARMLESS / 10:
             break
         row.is_plain = True
         row.scale_noise(1)

@@ -43,6 +43,11 @@ class Beam:
         """Return the beam whose sinograms are those of the opposite rotation."""
         return dataclasses.replace(self, turn=-self.turn)
 
+    @property
+    def resolution(self) -> float:
+        """The least shift on the detector that both its cells and the pixels show."""
+        return max(self.cell, self.pixel * self.magnification)
+
     def rays(self) -> tuple[np.ndarray, np.ndarray]:
         """Return per cell its ray's distance from the axis, and its angle in a fan."""
         positions = (np.arange(self.cells) - (self.cells - 1) / 2) * self.cell

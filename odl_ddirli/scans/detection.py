@@ -15,15 +15,10 @@ from odl_ddirli.noise.chance import chance_limit, robust_std
 from odl_ddirli.noise.faults import ISOLATION
 from odl_ddirli.scans.offsets import cell_means
 from odl_ddirli.scans.scan import Scan
-from odl_ddirli.scans.sinogram import (
-    median_of_known,
-    running_median,
-    spread_over,
-)
-from odl_ddirli.scans.stripes import WIDTH, is_stripe
+from odl_ddirli.scans.sinogram import median_of_known, running_median
+from odl_ddirli.scans.stripes import WIDTH, Stripes, wanders
 
 _STRETCH = 7  # Views.
-_TOUCH = np.ones((3, 3, 3)) * [0, 1, 0]  # Within a detector row.
 
 
 class Tolerance(NamedTuple):
@@ -44,6 +39,7 @@ class Flags(NamedTuple):
     stretches: np.ndarray  # Samples.
     views: np.ndarray
     spikes: np.ndarray  # Samples.
+    doubtful: np.ndarray  # Cells that may show a fault or a thin part of the object.
 
     def units(self) -> list[np.ndarray]:
         """Return the cells, the views and the samples that are flagged."""
@@ -66,22 +62,7 @@ class Residual(NamedTuple):
 
 class Detector:
     def __init__(self, scan: Scan, values: np.ndarray) -> None:
-        self._scan, self._values, cells = scan, values, np.arange(values.shape[1])
-        self._across = np.rint(2 * scan.axis - cells).astype(int).clip(0, cells[-1])
-        self._is_still = (abs(cells - scan.axis) < scan.still)[:, None]
-        self.on_axis = np.zeros(values.shape[1:], bool)
-        some = values[spread_over(len(values))]
-        swings = np.nan_to_num(median_of_known(abs(some - median_of_known(some))))
-        self._is_numb = swings < scipy.ndimage.grey_closing(swings, (WIDTH + 1, 1)) / 3
-        # A round object casts the same peaks on both sides of the axis, all the time.
-        parts = np.array_split(some, min(len(some), 5))
-        profiles = np.array([median_of_known(part) for part in parts])
-        peaks = np.nan_to_num(abs(profiles - running_median(profiles, WIDTH - 1, 1)))
-        self._twins = self._near(peaks, 2).min(axis=0)[self._across]
-        # An offset makes a kink in the data, where a smooth peak makes none.
-        profile = np.pad(median_of_known(values), [(1, 1), (0, 0)], "edge")
-        kinks = np.nan_to_num(abs(np.diff(profile, 2, axis=0)), nan=np.inf)
-        self.largest_offsets = 1.5 * self._near(kinks, 2)
+        self._scan, self._values, self._stripes = scan, values, Stripes(scan, values)
 
     def _near(self, sizes: np.ndarray, reach: int = 0) -> np.ndarray:
         """Return the largest size within ``reach`` cells, or else within a pixel."""
@@ -91,15 +72,14 @@ class Detector:
     def round_edges(self, residual: Residual) -> np.ndarray:
         """Return the curvature that stays at each cell, or at its mirror image."""
         edges = self._near(abs(residual.bends.mean(axis=0)))
-        return np.maximum(edges, edges[self._across])
+        return np.maximum(edges, edges[self._stripes.across])
 
     def find(self, residual: Residual, tolerance: Tolerance) -> Flags:
-        noise = residual.noise
-        means, is_odd = self._offsets(residual, tolerance)
-        uneven = is_odd & ~self._is_still
-        is_lone = is_odd & ~scipy.ndimage.binary_opening(is_odd, np.ones((2, 1)))
-        self.on_axis |= is_lone & self._is_still & (abs(means) > noise.mean(axis=0))
-        rest = residual.excess - np.where(uneven, means, residual.rings)
+        noise, stripes = residual.noise, self._stripes
+        levels, is_stripe = self._offsets(residual, tolerance)
+        uneven = is_stripe & ~stripes.is_on_axis
+        offsets = np.where(uneven, levels, residual.rings)
+        rest = residual.excess - offsets
         sizes = np.nan_to_num(abs(rest))
         edges = tolerance.edge * self._near(abs(residual.bends))
         edges = np.maximum(edges, 2 * residual.ring_variance**0.5)
@@ -109,63 +89,68 @@ class Detector:
         for view in np.flatnonzero(residual.held_out):
             scores[view] /= max(robust_std(sizes[view]), 1)
         scores[views] = 0
-        stretches = self._bad_stretches(scores, sizes, rest, residual, uneven)
+        values = self._values - offsets * uneven
+        stretches = self._bad_stretches(scores, sizes, rest, values, residual)
         # A cell is lost if it has an offset too, or does not follow the object.
         is_bad = stretches.any(axis=0)
-        stretches |= (uneven & is_bad) | (self._is_numb & (is_odd | is_bad))
+        stretches |= (uneven & is_bad) | (stripes.is_numb & (is_stripe | is_bad))
         rest = np.nan_to_num(rest) * ~stretches
-        return Flags(
-            uneven, stretches, views, self._outliers(scores, sizes, rest, residual)
-        )
+        spikes = self._outliers(scores, sizes, rest, residual)
+        doubtful = self._doubtful(levels, is_stripe, residual, tolerance)
+        return Flags(uneven, stretches, views, spikes, doubtful)
+
+    def _doubtful(
+        self,
+        levels: np.ndarray,
+        is_stripe: np.ndarray,
+        residual: Residual,
+        tolerance: Tolerance,
+    ) -> np.ndarray:
+        """Return the lone stripes on the axis, and what a true fit fails to explain."""
+        sizes = abs(levels) / residual.noise.mean(axis=0)
+        is_wide = scipy.ndimage.binary_opening(is_stripe, np.ones((2, 1)))
+        is_wire = is_stripe & ~is_wide & self._stripes.is_on_axis & (sizes > 1)
+        is_missed = (sizes > 3) & (abs(levels) > self.round_edges(residual) / 2)
+        is_missed &= sizes == self._near(sizes, 2)
+        return is_wire | (is_missed & (tolerance is not ROUGH))
 
     def _offsets(
         self, residual: Residual, tolerance: Tolerance
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the cells' offsets, and which of them only a wire could explain."""
+        """Return the cells' offsets that stand out, and which of them are stripes."""
         excess = residual.suspects.hidden(residual.excess, False)[~residual.held_out]
         means, chance, errors = cell_means(excess, residual.noise)
-        usual = np.maximum(
-            chance, tolerance.scatter * np.maximum(errors, _around(means))
-        )
+        around = running_median(abs(means), 2 * WIDTH) / scipy.special.ndtri(0.75)
+        usual = np.maximum(chance, tolerance.scatter * np.maximum(errors, around))
         usual = chance_limit(means.size) * np.sqrt(usual**2 + residual.ring_variance)
         levels, views = means * (abs(means) > usual), np.arange(len(self._values))
         values = residual.suspects.hidden(self._values, False)
-        is_odd = self._stripes(values, residual.noise, levels[None], views[None])[0]
-        return means, is_odd
-
-    def _stripes(
-        self,
-        values: np.ndarray,
-        noise: np.ndarray,
-        levels: np.ndarray,
-        blocks: np.ndarray,
-    ) -> np.ndarray:
-        is_round = ISOLATION * self._twins > abs(levels)
-        found = is_stripe(values, noise, levels, blocks, is_round)
-        return found & ~(is_round & self._is_still & (len(blocks) > 1))
+        return levels, self._stripes.no_edge_explains(
+            levels[None], views[None], values, residual.noise
+        )[0]
 
     def _bad_stretches(
         self,
         scores: np.ndarray,
         sizes: np.ndarray,
         rest: np.ndarray,
+        values: np.ndarray,
         residual: Residual,
-        uneven: np.ndarray,
     ) -> np.ndarray:
-        noise, views = residual.noise, len(rest)
+        noise, views, stripes = residual.noise, len(rest), self._stripes
         length = min(_STRETCH, views)
         starts = np.minimum(np.arange(0, views, length), views - length)
         blocks = starts[:, None] + np.arange(length)
         levels = np.nan_to_num(median_of_known(rest[blocks], axis=1))
         levels *= _errs_in(blocks, scores, sizes)
-        values = self._values - residual.excess * uneven + rest * uneven
-        found = self._stripes(values, noise, levels, blocks)
-        found &= ~_wanders(levels, found)
+        found = stripes.no_edge_explains(levels, blocks, values, noise)
+        found &= ~(stripes.is_on_axis & stripes.is_round(levels))
+        found &= ~wanders(levels, found)
         # A cell that flickers errs anew in each view, which no edge does.
         jumps = np.nan_to_num(_jumps(rest)) / noise / 2**0.5
         edges = SEEN.edge * self._near(_jumps(residual.bends)) / noise
         flickers = _errs_in(blocks, jumps - edges, jumps)
-        found |= flickers & ~_wanders(1.0 * flickers, flickers)
+        found |= flickers & ~wanders(flickers, flickers)
         # A stretch reaches into the next blocks. A cell that fails often is lost.
         found = scipy.ndimage.maximum_filter1d(found, 3, 0) | (found.mean(0) > 1 / 4)
         return found.repeat(length, axis=0)[:views]
@@ -189,11 +174,6 @@ class Detector:
         lack -= running_median(lack, 2)
         is_needed = abs(lack) > chance_limit(len(lack)) * robust_std(lack[lack != 0])
         return found & ~(is_needed & (abs(lack - mass) < abs(mass) / 2))[:, None]
-
-
-def _around(means: np.ndarray) -> np.ndarray:
-    """Return the deviation of the offsets around each cell."""
-    return running_median(abs(means), 2 * WIDTH) / scipy.special.ndtri(0.75)
 
 
 def _with_ends(values: np.ndarray, mode: str) -> np.ndarray:
@@ -240,14 +220,3 @@ def _errs_in(blocks: np.ndarray, scores: np.ndarray, sizes: np.ndarray) -> np.nd
         around = scipy.ndimage.grey_opening(around, (1, WIDTH + 1, 1))
         found &= levels > ISOLATION * scipy.ndimage.maximum_filter1d(around, 3, axis=1)
     return found
-
-
-def _wanders(levels: np.ndarray, found: np.ndarray) -> np.ndarray:
-    """Return what passes from cell to cell, as the trace of a wire does."""
-    wanders = np.zeros_like(found)
-    for sign in 1, -1:
-        traces, _ = scipy.ndimage.label(sign * levels > 0, _TOUCH)
-        for label, box in enumerate(scipy.ndimage.find_objects(traces), 1):
-            own = traces[box] == label
-            wanders[box] |= own & (own.mean(axis=0) < 3 / 4)
-    return wanders & (found.mean(axis=0) <= 1 / 2)

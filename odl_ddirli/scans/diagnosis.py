@@ -196,9 +196,7 @@ def _check_direction(beam: Beam, sinogram: Sinogram, opposite: Axis) -> list[Fin
 
 
 def _check_axis(beam: Beam, axis: Axis) -> list[Finding]:
-    # An error is harmless if neither the detector nor the grid resolves it.
-    detail = max(beam.cell, beam.pixel * beam.magnification)
-    gap = abs(axis.offset - beam.offset)
+    gap, detail = abs(axis.offset - beam.offset), beam.resolution
     is_off = gap > 3 * axis.error and gap > _HARMFUL / 2 * detail
     certain = bool(gap > 4 * axis.error and gap - 2 * axis.error > _HARMFUL * detail)
     decimals = max(0, math.ceil(-math.log10(0.02 * beam.cell)))
@@ -231,13 +229,12 @@ def _check_axis(beam: Beam, axis: Axis) -> list[Finding]:
 
 
 def _check_shaking(beam: Beam, axis: Axis) -> list[Finding]:
-    detail = max(beam.cell, beam.pixel * beam.magnification)
     message = (
         f"The stage shakes: each view is shifted by about {axis.shake / beam.cell:.1f} "
         "detector cells of its own, which blurs the image. Align the views first."
     )
-    certain = axis.shake > _HARMFUL * detail
-    is_likely = axis.shake > _HARMFUL / 2 * detail
+    certain = axis.shake > _HARMFUL * beam.resolution
+    is_likely = axis.shake > _HARMFUL / 2 * beam.resolution
     return [Finding("shaking", message, certain)] if is_likely else []
 
 

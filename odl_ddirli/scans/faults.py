@@ -33,8 +33,9 @@ class ScanFaults(Faults):
         self._values = np.where(self._dead | self._blank[:, None, None], np.nan, values)
         self._detector, self._offsets = Detector(scan, self._values), Offsets(values)
         none = np.zeros(values.shape, bool)
-        self._flags = Flags(none[0], none, none[:, 0, 0], none)
+        self._flags = Flags(none[0], none, none[:, 0, 0], none, none[0])
         self._tried, self._knows_air = self._flags.units(), False
+        self._doubtful = none[0]  # What a trial would hide by explaining it.
         self._outside: Any = 0.0
         self._publish()
 
@@ -57,15 +58,14 @@ class ScanFaults(Faults):
         self._find_rings(residual)
         offsets.find_drift(self._flags.hidden(excess, False), residual.noise)
         self.follow(fitted, none)
-        self._flags = self._detector.find(
-            self._residual(fitted, deviations, none), ROUGH
-        )
+        residual = self._residual(fitted, deviations, none)
+        self._flags = self._detector.find(residual, ROUGH)
+        self._doubtful = self._doubtful | self._flags.doubtful
         self.follow(fitted, none)
 
     def follow(self, fitted: np.ndarray, skipped: np.ndarray) -> None:
         excess = self._values - np.where(skipped, np.nan, fitted).reshape(self._shape)
-        free = np.where(self._flags.uneven, self._detector.largest_offsets, 0)
-        self._offsets.follow(self._flags.hidden(excess), free)
+        self._offsets.follow(self._flags.hidden(excess), self._flags.uneven)
         self._publish()
 
     def review(
@@ -80,7 +80,8 @@ class ScanFaults(Faults):
         if suspects[0].any() or suspects[2].any():
             proven = self._detector.find(residual, UNSEEN).units()
             cells, spikes = cells & (new[0] | proven[0]), spikes & (new[2] | proven[2])
-        self._flags = Flags(*map(np.logical_and, found, (cells, cells, views, spikes)))
+        kept = cells, cells, views, spikes, found.doubtful
+        self._flags = Flags(*map(np.logical_and, found, kept))
         self._offsets.review_drift(residual.noise)
         has_rings = not self._offsets.ring_variance and self._find_rings(residual)
         self.follow(fitted, held_out)
@@ -122,11 +123,12 @@ class ScanFaults(Faults):
         flags, offsets = self._flags, self._offsets
         bad = flags.stretches.any(axis=0) | self._dead
         rings, drift = (offsets.of_cells * ~bad).astype(float), offsets.of_beam
+        doubtful = self._doubtful | flags.doubtful
         return super().summary() | {
             "bad_cells": self._cells(bad),
             "bad_views": indices(flags.views | self._blank),
             "uneven_cells": self._cells(flags.uneven & ~bad),
-            "doubtful_cells": self._cells(self._detector.on_axis & ~bad),
+            "doubtful_cells": self._cells(doubtful & ~bad & ~flags.uneven),
             "ring_level": float(np.sqrt(np.mean(rings**2))),
             "drift_level": float(np.sqrt(np.mean(drift.astype(float) ** 2))),
         }

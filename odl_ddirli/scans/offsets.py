@@ -18,10 +18,8 @@ from odl_ddirli.scans.sinogram import (
     median_of_known,
     running_median,
 )
-from odl_ddirli.scans.stripes import WIDTH
+from odl_ddirli.scans.stripes import PARTS, WIDTH
 
-# The parts of a cell or a view that must agree on its offset.
-_PARTS = 5
 # A drift of less than this part of the noise leaves no mark on the image.
 _FAINT = 0.25
 
@@ -36,7 +34,7 @@ class Means(NamedTuple):
     @classmethod
     def of(cls, excess: np.ndarray, noise: np.ndarray, scatter: Any) -> "Means":
         """Take medians along the first axis. NaN is unknown."""
-        parts = np.array_split(excess, min(_PARTS, len(excess)))
+        parts = np.array_split(excess, min(PARTS, len(excess)))
         medians = np.array([median_of_known(part) for part in parts])
         values, counts = median_of_known(medians), (~np.isnan(excess)).sum(axis=0)
         # A median's variance is π/2 times a mean's.
@@ -109,14 +107,14 @@ class Offsets:
             self._view_limits, self.of_views[...] = 0.0, 0
 
     def follow(self, excess: np.ndarray, free: np.ndarray) -> None:
-        """Fit the offsets anew. Where ``free`` is not 0, a cell's may be as large."""
+        """Fit the offsets anew. Those of the ``free`` cells may have any size."""
         if self.ring_variance or free.any() or self.of_cells.any():
             counts = np.maximum((~np.isnan(excess)).sum(axis=0), 1)
             means = np.nansum(excess - self.of_beam, axis=0) / counts
-            faint = _independent_part(means * (free == 0), self.ring_variance)
-            means = np.where(free, means, faint * self._cell_shares)
-            most = np.where(free, free, 3 * np.sqrt(self.ring_variance))
-            self.of_cells[...] = np.clip(means, -most, most)
+            faint = _independent_part(means * ~free, self.ring_variance)
+            most = 3 * np.sqrt(self.ring_variance)
+            faint = np.clip(faint * self._cell_shares, -most, most)
+            self.of_cells[...] = np.where(free, means, faint)
         if np.any(self._view_limits) or self.of_views.any():
             rest = (excess - self.air - self.of_cells).reshape(len(excess), -1)
             means = median_of_known(rest, axis=1)

@@ -1,7 +1,8 @@
-"""Keeping a Dask worker's memory allocator from halving its speed.
+"""Keeping a Dask worker's memory allocator from slowing it down.
 
 Dask starts its workers with MALLOC_TRIM_THRESHOLD_=65536. Under that, glibc gives each
-freed array back to the system, which must then clear new pages for the next one.
+freed array back to the system, which must then clear new pages for the next one. That
+makes a slice of 256² take half as long again.
 """
 
 import contextlib

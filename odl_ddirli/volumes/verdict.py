@@ -4,10 +4,10 @@ import contextlib
 
 import numpy as np
 
+from odl_ddirli.reconstruction.pipeline import causes
 from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.report import needs_attention
 from odl_ddirli.scans.axis import find_detector_offset
-from odl_ddirli.scans.diagnosis import diagnose
 from odl_ddirli.solvers.result import Result, StopReason
 from odl_ddirli.volumes.slices import Slices
 
@@ -23,10 +23,9 @@ def on_the_axis(problem: Problem, slices: Slices) -> str | None:
     scans, misplaced = {}, 0
     for index in ((2 * k + 1) * len(slices) // (2 * count) for k in range(count)):
         for data, used, _ in slices.read(index, 1).slices:
-            hidden = np.zeros(shape, bool) if used is None else ~used.reshape(shape)
-            scans[index] = np.ma.array(data.reshape(shape), mask=hidden)
-            std = np.where(hidden, np.inf, 0.0)
-            findings = diagnose(problem.op, data.reshape(shape), std)
+            given = np.ones(data.shape, bool) if used is None else used
+            scans[index] = np.ma.array(data, mask=~given).reshape(shape)
+            findings = causes(problem.with_noise(None), data, given)
             misplaced += any(f.certain and f.cause in _AXIS_CAUSES for f in findings)
     offsets = {}
     for index, scan in scans.items() if misplaced else ():
@@ -58,8 +57,8 @@ def on_the_slices(results: list[Result], axis_is_told: bool) -> list[str]:
     """Return a warning for the slices that failed, and one for the doubtful ones."""
     failed, doubtful = [], []
     for index, result in enumerate(results):
-        causes = set(result.parameters.get("causes", ()))
-        is_told = axis_is_told and causes and causes <= _AXIS_CAUSES
+        named = set(result.parameters.get("causes", ()))
+        is_told = axis_is_told and named and named <= _AXIS_CAUSES
         if result.stop_reason == StopReason.FAILED:
             failed.append(index)
         elif needs_attention(result) and not is_told:

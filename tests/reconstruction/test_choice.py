@@ -1,5 +1,7 @@
 """Held-out data judge priors and operators, and the run can be followed."""
 
+import dataclasses
+
 import numpy as np
 import odl
 import pytest
@@ -46,6 +48,38 @@ def test_the_held_out_error_is_near_the_noise_and_tells_the_better_operator():
     right, wrong = (dd.reconstruct(f, data).parameters for f in (op, near))
     noise = 0.04 / np.sqrt(np.mean(data**2))
     assert noise < right["held_out_error"] < min(1.3 * noise, wrong["held_out_error"])
+
+
+def test_flat_regions_get_a_stronger_weight_than_a_texture():
+    op = scanner(space=square(n=32), cells=64)
+    flat, rng = picture(DISCS, n=32), np.random.default_rng(0)
+    texture = flat * (1 + 0.4 * rng.normal(size=(32, 32)))
+    scans = [with_noise(op(image), 0.02) for image in (flat, texture)]
+    strong, weak = (dd.reconstruct(op, y, noise_std=std) for y, std in scans)
+    tv = weak.parameters["weights"]["tv"]
+    assert strong.parameters["weights"]["tv"] > 1.5 * tv
+    fixed = dd.reconstruct(op, scans[0][0], noise_std=scans[0][1], weights={"tv": tv})
+    truth = op.domain.element(flat)
+    assert error(strong.x, truth) < 0.95 * error(fixed.x, truth)
+
+
+@pytest.mark.filterwarnings("ignore:.*unlike the prior")
+def test_the_gaussian_still_gives_the_start_where_the_patches_are_wrong():
+    space, rng = square(n=32), np.random.default_rng(0)
+    op = dd.precompute(scanner(HALF_TURN[:12], space=space, cells=64))
+    sizes = rng.normal(0, 1, (41, 2))
+    images = [picture([(x, 0, 24 + r, 0.03)], n=32) for x, r in sizes]
+    prior = dd.learn_prior(images[1:], space=space)
+    stairs = dd.learn_prior(0.03 * (blobs((32, 32), 20) > 0.3), space=space)
+    prior = dataclasses.replace(prior, mixtures=stairs.mixtures)
+    truth = space.element(0.8 * images[0])
+    data, std = with_noise(op(truth), 0.005)
+    plain, result = (
+        dd.reconstruct(op, data, p, noise_std=std, bounds=(0, None))
+        for p in (None, prior)
+    )
+    assert "starts from the prior's estimate" in result.message
+    assert error(result.x, truth) < 0.7 * error(plain.x, truth)
 
 
 def test_a_harmful_denoiser_is_set_aside_unless_it_is_forced():

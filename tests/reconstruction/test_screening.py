@@ -2,6 +2,7 @@
 
 import functools
 import json
+import warnings
 
 import numpy as np
 import odl
@@ -28,6 +29,7 @@ from odl_ddirli.scans.sinogram import median_of_known
 
 SPACE = square(n=40)
 TRUTH = 0.1 * odl.phantom.shepp_logan(SPACE, modified=True).asarray()
+VIEWS, CELLS = np.arange(90)[:, None], np.arange(95)
 FOUND = ("outliers", "bad_cells", "bad_views", "uneven_cells")
 pytestmark = pytest.mark.filterwarnings("error::odl_ddirli.SolverWarning")
 
@@ -98,7 +100,35 @@ def test_uneven_cells_are_corrected_or_left_out(fan):
     assert error(result) < 1.3 * usual
 
 
-VIEWS, CELLS = np.arange(90)[:, None], np.arange(95)
+def test_uneven_cells_on_both_sides_of_the_axis_are_no_tube():
+    op, data, usual = sound_scan()
+    result = dd.reconstruct(op, data + 0.2 * np.isin(CELLS, [38, 53]), bounds=(0, None))
+    assert found(result) == {"uneven_cells": [38, 53]}
+    assert error(result) < 1.3 * usual
+
+
+def test_an_uneven_cell_on_the_axis_is_kept_and_warned_of():
+    op, data, _ = sound_scan()
+    with pytest.warns(dd.SolverWarning, match=r"stripe in 1 cell \(47\) was kept"):
+        result = dd.reconstruct(op, data + 0.2 * (CELLS == 47), bounds=(0, None))
+    assert result.parameters["doubtful_cells"] == [47]
+
+
+def test_a_cell_on_the_axis_that_fails_for_a_while_is_no_wire():
+    op, data, usual = sound_scan()
+    fault = 0.4 * (CELLS == 47) * (VIEWS < 35)
+    result = dd.reconstruct(op, data + fault, bounds=(0, None))
+    assert found(result) == {"bad_cells": [47]} and error(result) < 1.3 * usual
+
+
+def test_samples_of_infinite_noise_do_not_hide_a_fault():
+    op, data, _ = sound_scan()
+    std = np.where(VIEWS % 30 == 4, np.inf, SIGMA)
+    data = data + 0.08 * (CELLS == 38)
+    result = dd.reconstruct(op, data, noise_std=std, bounds=(0, None))
+    assert found(result) == {"uneven_cells": [38]}
+
+
 DRIFTS = {
     "a step": 0.2 * (VIEWS > 40),
     "a flicker": np.random.default_rng(4).normal(0, 0.05, (90, 1)),
@@ -197,15 +227,16 @@ ROUND = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*finer grid")
 @pytest.mark.parametrize("name", ROUND)
 @pytest.mark.parametrize("angles, beam", [(HALF_TURN, {}), (FULL_TURN[::5], FAN)])
 def test_what_looks_like_a_fault_is_kept(name, angles, beam):
     op, discs = scanner(angles, 1.3, **beam), DISCS + ROUND[name]
-    screened, unscreened = (
-        dd.reconstruct(op, shadows(op, discs), screen=screen)
-        for screen in (True, False)
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*finer grid")
+        screened, unscreened = (
+            dd.reconstruct(op, shadows(op, discs), screen=screen)
+            for screen in (True, False)
+        )
     assert error(screened, picture(discs)) < 1.05 * error(unscreened, picture(discs))
 
 

@@ -1,8 +1,6 @@
 """Helper threads for work that releases the GIL."""
 
 import contextlib
-import ctypes
-import functools
 import os
 import queue
 import threading
@@ -17,40 +15,17 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
 
 
-@functools.cache
-def _cpu_finder() -> Callable[[], int] | None:
-    """Return the C function that tells a thread's CPU, where threads can be moved."""
-    if not hasattr(os, "sched_setaffinity"):
-        return None
-    return getattr(ctypes.PyDLL(None), "sched_getcpu", None)
-
-
 class _Helper:
     """A thread that serves one caller at a time."""
 
     def __init__(self) -> None:
         self._jobs: queue.SimpleQueue = queue.SimpleQueue()
-        self._cpus: set[int] = set()
-        self._thread = threading.Thread(
-            target=self._serve, name="odl_ddirli", daemon=True
-        )
-        self._thread.start()
+        threading.Thread(target=self._serve, name="odl_ddirli", daemon=True).start()
 
     def submit(self, work: Callable[[int], object], worker: int) -> Future:
-        self._avoid_callers_cpu()
         future: Future = Future()
         self._jobs.put((future, work, worker))
         return future
-
-    def _avoid_callers_cpu(self) -> None:
-        # In virtual machines Linux tends to wake a thread on its waker's CPU, and
-        # a projection is over before either of them is moved to an idle one.
-        if current_cpu := _cpu_finder():
-            with contextlib.suppress(OSError):
-                cpus = os.sched_getaffinity(0) - {current_cpu()}
-                if cpus and cpus != self._cpus and self._thread.native_id:
-                    os.sched_setaffinity(self._thread.native_id, cpus)
-                    self._cpus = cpus
 
     def _serve(self) -> None:
         while True:
