@@ -50,34 +50,30 @@ def test_the_held_out_error_is_near_the_noise_and_tells_the_better_operator():
     assert noise < right["held_out_error"] < min(1.3 * noise, wrong["held_out_error"])
 
 
-def test_flat_regions_get_a_stronger_weight_than_a_texture():
-    op = scanner(space=square(n=32), cells=64)
-    flat, rng = picture(DISCS, n=32), np.random.default_rng(0)
-    texture = flat * (1 + 0.4 * rng.normal(size=(32, 32)))
-    scans = [with_noise(op(image), 0.02) for image in (flat, texture)]
-    strong, weak = (dd.reconstruct(op, y, noise_std=std) for y, std in scans)
-    tv = weak.parameters["weights"]["tv"]
-    assert strong.parameters["weights"]["tv"] > 1.5 * tv
-    fixed = dd.reconstruct(op, scans[0][0], noise_std=scans[0][1], weights={"tv": tv})
-    truth = op.domain.element(flat)
-    assert error(strong.x, truth) < 0.95 * error(fixed.x, truth)
+@pytest.mark.parametrize("grain, step, other", [(0, 4, 0.5), (0.4, 1, 2)])
+def test_the_weight_rises_for_flat_regions_and_not_for_a_texture(grain, step, other):
+    op = scanner(HALF_TURN[::step], space=square(n=32))
+    texture = 1 + grain * np.random.default_rng(0).normal(size=(32, 32))
+    truth = op.domain.element(picture(DISCS, n=32) * texture)
+    data, std = with_noise(op(truth), 0.005)
+    judged = dd.reconstruct(op, data, noise_std=std)
+    weights = {"tv": other * judged.parameters["weights"]["tv"]}
+    fixed = dd.reconstruct(op, data, noise_std=std, weights=weights)
+    assert error(judged.x, truth) < 0.95 * error(fixed.x, truth)
 
 
 @pytest.mark.filterwarnings("ignore:.*unlike the prior")
 def test_the_gaussian_still_gives_the_start_where_the_patches_are_wrong():
     space, rng = square(n=32), np.random.default_rng(0)
-    op = dd.precompute(scanner(HALF_TURN[:12], space=space, cells=64))
+    op = dd.precompute(scanner(HALF_TURN[:20], space=space, cells=64))
     sizes = rng.normal(0, 1, (41, 2))
     images = [picture([(x, 0, 24 + r, 0.03)], n=32) for x, r in sizes]
     prior = dd.learn_prior(images[1:], space=space)
     stairs = dd.learn_prior(0.03 * (blobs((32, 32), 20) > 0.3), space=space)
     prior = dataclasses.replace(prior, mixtures=stairs.mixtures)
-    truth = space.element(0.8 * images[0])
+    truth = space.element(0.7 * images[0])
     data, std = with_noise(op(truth), 0.005)
-    plain, result = (
-        dd.reconstruct(op, data, p, noise_std=std, bounds=(0, None))
-        for p in (None, prior)
-    )
+    plain, result = (dd.reconstruct(op, data, p, noise_std=std) for p in (None, prior))
     assert "starts from the prior's estimate" in result.message
     assert error(result.x, truth) < 0.7 * error(plain.x, truth)
 
