@@ -129,10 +129,9 @@ class Sinogram(NamedTuple):
         )
         # At this rate, a disc would be three times as wide as the detector.
         thickens = abs(rise) > 3 * error + size / min(_BANDS, cells / 2) / 5
-        if (
-            thickens
-            or np.quantile(abs(tilts - tilt), 0.75) > 2 * self.noise + size / 50
-        ):
+        # A band's mean has less noise than a sample, and new noise in every view.
+        jitter = min(deviation_along(tilts, 0), self.noise)
+        if thickens or np.quantile(abs(tilts - tilt), 0.75) > 2 * jitter + size / 50:
             return None
         error = np.hypot(error, self.noise / np.sqrt(4 * _run_length(views)))
         air = levels[:, None] + tilt * np.linspace(-0.5, 0.5, cells)

@@ -15,6 +15,7 @@ from odl_ddirli import find_detector_offset
 from odl_ddirli.core.compat import tomo
 from odl_ddirli.projectors.acceleration import precompute
 from odl_ddirli.scans.diagnosis import diagnose
+from odl_ddirli.scans.sinogram import Sinogram
 
 BEAMS = pytest.mark.parametrize("beam", [{}, FAN], ids=["parallel", "fan"])
 
@@ -238,3 +239,11 @@ def test_a_stage_that_shakes_is_named_and_is_no_misplaced_axis(seed):
     size = float(re.search(r"about (\S+) detector", found.message)[1])
     assert size == pytest.approx(shifts.std(), abs=0.15)
     assert abs(find_detector_offset(scanner(), data)) < 0.2
+
+
+def test_a_level_with_slow_structure_below_the_noise_is_no_air():
+    rng = np.random.default_rng(0)
+    noisy = 1 + rng.normal(0, 0.1, (300, 800))
+    grains = scipy.ndimage.gaussian_filter(rng.normal(size=noisy.shape), (4, 15))
+    assert Sinogram.of(noisy).air().mean() == pytest.approx(1, abs=0.01)
+    assert Sinogram.of(noisy + 0.08 * grains / grains.std()).air() is None
