@@ -33,6 +33,8 @@ class Grid(NamedTuple):
     entries: slice
     shape: tuple[int, ...]
     axes: tuple[int, ...]
+    #: For each of those axes, the length of a cell over that of the shortest side.
+    cell_sides: tuple[float, ...] = ()
 
 
 def thinned(rows: np.ndarray) -> np.ndarray:
@@ -116,8 +118,20 @@ def _same_partition(first: Any, second: Any) -> bool:
     return first is second or first.partition.approx_equals(second.partition, tolerance)
 
 
+def _cell_sides(space: Any) -> tuple[float, ...]:
+    shape = np.array(space.shape)
+    if not isinstance(space, odl.DiscretizedSpace) or shape.max() == 1:
+        return (1.0,) * len(shape)
+    sides = np.where(space.is_uniform_byaxis, space.cell_sides, 0)
+    sides = np.where(sides > 0, sides, space.partition.extent / shape)
+    return tuple(
+        np.where(shape > 1, sides / sides[shape > 1].min(), 1).round(6).tolist()
+    )
+
+
 def _shape_of(space: Any) -> tuple[int, ...] | None:
     if not isinstance(space, odl.ProductSpace):
+        # Unlike tuple(map(...)), this leaves nothing behind in Python's free lists.
         return (*map(int, space.shape),)
     first, *others = {_shape_of(part) for part in space}
     return None if others or first is None else (len(space), *first)
@@ -174,18 +188,28 @@ class Layout:
     @functools.cached_property
     def grids(self) -> list[Grid]:
         """The row as arrays: one for equal parts, otherwise one per part."""
-        pair, step = (2,) * self.is_complex, self.reals_per_entry
+        pair = (2,) * self.is_complex
         if self.shape is not None:
             rank = len(self.shape)
             axes = tuple(range(rank - len(self._shapes[0]), rank))
-            return [Grid(slice(0, self.size), self.shape + pair, axes)]
+            sides = _cell_sides(self.parts[0])
+            return [Grid(slice(0, self.size), self.shape + pair, axes, sides)]
+        return self.part_grids
+
+    @functools.cached_property
+    def part_grids(self) -> list[Grid]:
+        """The row as one array for each part."""
+        pair, step = (2,) * self.is_complex, self.reals_per_entry
         return [
             Grid(
                 slice(step * entries.start, step * entries.stop),
                 shape + pair,
                 tuple(range(len(shape))),
+                _cell_sides(part),
             )
-            for entries, shape in zip(self._entries, self._shapes, strict=True)
+            for entries, shape, part in zip(
+                self._entries, self._shapes, self.parts, strict=True
+            )
         ]
 
     @functools.cached_property

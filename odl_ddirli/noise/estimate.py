@@ -102,8 +102,15 @@ def is_noiseless(layout: Layout, row: np.ndarray) -> bool:
     return flat > 0.8 * lit > 0
 
 
-def varying_deviations(layout: Layout, row: np.ndarray) -> np.ndarray | None:
-    """Return each sample's deviation if it clearly follows the signal, else None.
+class Growth(NamedTuple):
+    """Each sample's deviation, and the signal, if the variance is linear in that."""
+
+    deviations: np.ndarray
+    linear_in: np.ndarray | None
+
+
+def varying_deviations(layout: Layout, row: np.ndarray) -> Growth | None:
+    """Return each sample's deviation if it clearly grows with the signal, else None.
 
     The variance of counts is linear in the signal, and that of their logarithm is
     exponential. The signal is the smoothed data, since weights from the data
@@ -131,11 +138,14 @@ def varying_deviations(layout: Layout, row: np.ndarray) -> np.ndarray | None:
     )
     is_clear = varied - missed > 25 * error**2
     follows = missed < 0.1 * varied + 2 * len(logs) * error**2
-    if not (is_clear and follows and np.ptp(law(places)) > math.log(_WORTH)):
+    if not (
+        is_clear and follows and np.diff(law(places[[0, -1]]))[0] > math.log(_WORTH)
+    ):
         return None
     # Beyond the bins the law is a guess, so the weights there rise only a little.
     all_logs = law((signal.ravel() - low) / (high - low))
-    return np.exp(np.clip(all_logs, logs.min() - 0.5, logs.max() + 8) / 2)
+    deviations = np.exp(np.clip(all_logs, logs.min() - 0.5, logs.max() + 8) / 2)
+    return Growth(deviations, signal.ravel() if law is fits[1] else None)
 
 
 def _smoothed(values: np.ndarray, grid: Grid) -> np.ndarray:

@@ -63,6 +63,18 @@ class Noise:
         top = self.scale.max(axis=1)
         return Noise(self.layout, self.std / top, self.scale / top[:, None])
 
+    @property
+    def is_uneven(self) -> bool:
+        """Whether the samples in use have different weights."""
+        return self.scale is not None and bool(np.ptp(self.scale[self.scale > 0]))
+
+    def without(self, samples: np.ndarray) -> "Noise":
+        """The same noise, with some more samples left out."""
+        if not samples.any():
+            return self
+        scale = np.ones((1, 1), self.layout.dtype) if self.scale is None else self.scale
+        return Noise(self.layout, self.std, scale * ~samples)
+
     def whiten(self, rows: np.ndarray) -> np.ndarray:
         """Return data or residuals whose noise is white, of the deviation ``std``."""
         return rows if self.scale is None else rows * self.scale

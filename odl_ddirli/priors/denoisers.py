@@ -3,14 +3,21 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from odl_ddirli.core.aliases import ElementLike
 from odl_ddirli.core.layout import Layout
-from odl_ddirli.priors.regularizer import LEAST_PENALTY, Regularizer, Setting, Weights
+from odl_ddirli.priors.regularizer import (
+    LEAST_PENALTY,
+    Regularizer,
+    Setting,
+    Weights,
+    annealed,
+    convex_penalties,
+)
 from odl_ddirli.solvers.updates.implicit import Round
 
 Denoise = Callable[[np.ndarray, float], ElementLike]
@@ -18,6 +25,8 @@ Denoise = Callable[[np.ndarray, float], ElementLike]
 # Times the weight `patch`, a prior's force over that of the back-projected noise.
 _FORCE = 1.15
 _SEARCH_STEPS = 30
+# How far a proximal map moves in the first and last round, over the image's range.
+_LEVELS = 0.12, 0.04
 
 
 class UsersDenoiser(Regularizer):
@@ -36,13 +45,15 @@ class UsersDenoiser(Regularizer):
         levels = setting.levels(spread, self.weights.finest) * spread
         penalties = self.weights.patch * (setting.pixel_noise / levels) ** 2
         share = self.weights.patch * math.sqrt(setting.share_seen or 1)
-        force = _FORCE * share * setting.pixel_noise
-        return [
-            Round(penalty, functools.partial(self._denoise, level, force / penalty))
-            for penalty, level in zip(
-                np.maximum(penalties, LEAST_PENALTY), levels, strict=True
-            )
-        ]
+        force = _FORCE * share * setting.object_noise
+        return annealed(
+            [
+                Round(penalty, functools.partial(self._denoise, level, force / penalty))
+                for penalty, level in zip(
+                    np.maximum(penalties, LEAST_PENALTY), levels, strict=True
+                )
+            ]
+        )
 
     def _denoise(
         self, levels: np.ndarray, most: np.ndarray, rows: np.ndarray
@@ -76,27 +87,26 @@ class Functional(Regularizer):
             return bool(np.isfinite(self._functional(self._layout.element(row))))
         return False
 
-    def rounds(self, setting: Setting) -> list[Round]:
-        spread = setting.spread()
-        force = _FORCE * (self.weights.patch or 1e-6) * setting.pixel_noise
-        levels = setting.levels(spread, self.weights.finest) * spread / 2
-        self._steps = np.ones(len(spread))
-        return [
-            Round(penalty, functools.partial(self._denoise, force / penalty))
-            for penalty in np.maximum(force / levels, LEAST_PENALTY)
-        ]
+    def rounds(self, setting: Setting) -> Iterator[Round]:
+        force = _FORCE * (self.weights.patch or 1e-6) * setting.object_noise
+        self._steps = np.ones(len(force))
+        for penalty, tolerance in convex_penalties(setting, force, _LEVELS):
+            denoise = functools.partial(self._denoise, force / penalty)
+            yield Round(penalty, denoise, tolerance)
 
     def _denoise(self, moves: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.stack(list(map(self._moved, rows, moves, range(len(rows)))))
 
     def _moved(self, row: np.ndarray, wanted: float, index: int) -> np.ndarray:
-        """Return the proximal point at the root mean square distance ``wanted``."""
+        """Return the proximal point whose entries move by about ``wanted``."""
         layout, step = self._layout, float(self._steps[index])
         low, high, last = 0.0, np.inf, -1.0
         for _ in range(_SEARCH_STEPS):
             moved = self._proximal(step)(layout.element(row))
             point = layout.row(moved, "prior.proximal(...)")
-            share = float(np.sqrt(np.mean(((point - row) / wanted) ** 2)))
+            # Entries that hardly move, as in a dark ground, must not dilute the mean.
+            moves = abs(point - row) / wanted
+            share = float(np.average(moves, weights=moves)) if moves.any() else 0.0
             if abs(share - 1) < 0.02:
                 break
             low, high = (step, high) if share < 1 else (low, step)

@@ -7,8 +7,15 @@ import numpy as np
 
 from odl_ddirli.priors.frame import Frame, resampled
 from odl_ddirli.priors.prior import Prior
-from odl_ddirli.priors.regularizer import LEAST_PENALTY, Regularizer, Setting, Weights
-from odl_ddirli.solvers.updates.implicit import Quadratic, Round
+from odl_ddirli.priors.regularizer import (
+    LEAST_PENALTY,
+    Regularizer,
+    Setting,
+    Weights,
+    annealed,
+)
+from odl_ddirli.solvers.updates.implicit import Round
+from odl_ddirli.solvers.updates.least_squares import Quadratic
 
 # With less, conjugate gradients would not reach what the data do not see.
 _LEAST_GAUSSIAN = 3e-4
@@ -56,13 +63,17 @@ class Learned(Regularizer):
         rungs = np.rint(_RUNGS * np.log2(setting.levels(scale, finest) / finest))
         levels = finest * 2 ** (rungs / _RUNGS)
         penalties = self.weights.patch * (setting.pixel_noise / scale / levels) ** 2
-        return [
-            Round(
-                np.maximum(penalty, LEAST_PENALTY),
-                functools.partial(self._denoise, level, k),
-            )
-            for k, (penalty, level) in enumerate(zip(penalties, levels, strict=True))
-        ]
+        return annealed(
+            [
+                Round(
+                    np.maximum(penalty, LEAST_PENALTY),
+                    functools.partial(self._denoise, level, k),
+                )
+                for k, (penalty, level) in enumerate(
+                    zip(penalties, levels, strict=True)
+                )
+            ]
+        )
 
     def _denoise(self, levels: np.ndarray, turn: int, rows: np.ndarray) -> np.ndarray:
         frame, mix = self._frame, np.array(self.weights.mix)

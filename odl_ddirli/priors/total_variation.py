@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,7 +10,12 @@ from odl_ddirli.core.layout import Grid, Layout
 from odl_ddirli.core.running.pool import run_on_threads
 from odl_ddirli.core.running.threads import thread_count
 from odl_ddirli.core.smoothing import smoothed
-from odl_ddirli.priors.regularizer import LEAST_PENALTY, Regularizer, Setting, Weights
+from odl_ddirli.priors.regularizer import (
+    Regularizer,
+    Setting,
+    Weights,
+    convex_penalties,
+)
 from odl_ddirli.solvers.updates.implicit import Round
 
 # The weight for denoising. Where the data show less, less of their noise reaches the
@@ -32,6 +38,7 @@ def weight_for(setting: Setting, grid: Grid, weights: Weights) -> np.ndarray:
     noisiness = noise / np.maximum(smooth.std(axis=1, dtype=float), noise / 10)
     # In steps, so that repeated runs and neighbouring slices get the same weight.
     rise = 2 ** (np.rint(4 * 0.7 * np.log2(np.hypot(1, 1.5 * noisiness))) / 4)
+    rise *= setting.object_noise / noise
     return _FULL_WEIGHT * math.sqrt(setting.share_seen or 1) * rise
 
 
@@ -47,11 +54,15 @@ class Variation:
         self._pairs = [((*b, slice(None, -1)), (*b, slice(1, None))) for b in befores]
         if is_mirrored:
             self._pairs[0] = self._pairs[0][::-1]
+        self._slopes = [1 / side for side in grid.cell_sides or [1.0] * len(grid.axes)]
         self._dual: np.ndarray | None = None
 
     def _plus_divergence(self, images: np.ndarray, field: np.ndarray) -> np.ndarray:
         total = images.copy()
-        for part, (here, there) in zip(field, self._pairs, strict=True):
+        for part, (here, there), slope in zip(
+            field, self._pairs, self._slopes, strict=True
+        ):
+            part = part if slope == 1 else slope * part
             total += part
             total[there] -= part[here]
         return total
@@ -71,9 +82,13 @@ class Variation:
         ahead = dual.copy()
         for step in range(steps):
             scaled = self._plus_divergence(images, ahead)
-            scaled *= 1 / (4 * len(self._pairs))
-            for slope, (here, there) in zip(new, self._pairs, strict=True):
-                np.subtract(scaled[there], scaled[here], out=slope[here])
+            scaled *= 1 / (4 * sum(slope**2 for slope in self._slopes))
+            for part, (here, there), slope in zip(
+                new, self._pairs, self._slopes, strict=True
+            ):
+                np.subtract(scaled[there], scaled[here], out=part[here])
+                if slope != 1:
+                    part *= slope
             new += ahead
             size = np.einsum("i...,i...->...", new, new)
             new /= np.sqrt(np.maximum(size, 1, out=size), out=size)
@@ -91,6 +106,8 @@ class TotalVariation(Regularizer):
     One-sided differences favour one diagonal, so two mirrored maps are averaged.
     """
 
+    is_generic = True
+
     def __init__(self, layout: Layout, weights: Weights) -> None:
         super().__init__(weights)
         self._grid = layout.grids[0]
@@ -99,13 +116,11 @@ class TotalVariation(Regularizer):
             for is_mirrored in (False, True)
         ]
 
-    def rounds(self, setting: Setting) -> list[Round]:
+    def rounds(self, setting: Setting) -> Iterator[Round]:
         force = weight_for(setting, self._grid, self.weights) * setting.pixel_noise
-        levels = np.geomspace(*_LEVELS, setting.rounds)[:, None] * setting.spread()
-        return [
-            Round(penalty, functools.partial(self._denoise, force / penalty))
-            for penalty in np.maximum(force / levels, LEAST_PENALTY)
-        ]
+        for penalty, tolerance in convex_penalties(setting, force, _LEVELS):
+            denoise = functools.partial(self._denoise, force / penalty)
+            yield Round(penalty, denoise, tolerance)
 
     def _denoise(self, weight: np.ndarray, rows: np.ndarray) -> np.ndarray:
         halves, waiting = [rows, rows], enumerate(self._sides)

@@ -1,21 +1,33 @@
-"""The choice of the default's weight, of a prior's reading, and between the two."""
+"""The choice of the default, of a prior's reading, and between the two."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
+from odl_ddirli.priors.phase import as_priors_rows, grid_for
 from odl_ddirli.priors.prior import Prior
-from odl_ddirli.priors.spots import unusual_spots
-from odl_ddirli.reconstruction.judge import Judge
-from odl_ddirli.reconstruction.measurement import Measurement
-from odl_ddirli.reconstruction.misfit import Misfit
-from odl_ddirli.reconstruction.readings import Reading, frame_of, other_readings
-from odl_ddirli.reconstruction.run import Fit, fit_each, regularizer_of
-from odl_ddirli.reconstruction.start import is_complete, pixel_noise
+from odl_ddirli.priors.regularizer import Weights
+from odl_ddirli.priors.unusual import unusual_spots
+from odl_ddirli.reconstruction.defaults import (
+    Default,
+    flat_defaults,
+    trials_of,
+    with_rivals,
+)
+from odl_ddirli.reconstruction.fitting.candidates import Candidate, Kind, regularizer_of
+from odl_ddirli.reconstruction.fitting.measurement import Measurement
+from odl_ddirli.reconstruction.fitting.misfit import Misfit
+from odl_ddirli.reconstruction.fitting.readings import (
+    Reading,
+    first_readings,
+    frame_of,
+    other_readings,
+)
+from odl_ddirli.reconstruction.fitting.run import Fit
+from odl_ddirli.reconstruction.fitting.start import is_complete, pixel_noise
+from odl_ddirli.reconstruction.judge import CLEAR, Judge
 from odl_ddirli.reconstruction.trials import settled_trials
-
-# The rival weight of total variation, in quarters of a doubling above the first.
-_STRONGER = 5
 
 
 @dataclasses.dataclass(eq=False)
@@ -23,74 +35,114 @@ class Choice:
     """What the trials have decided for one row."""
 
     measured: Measurement
+    default: Default
     #: F(u) of the winning trials.
     prediction: np.ndarray
     #: The prior's share in the result, and how a learned one is read.
     trust: float = 0.0
     reading: Reading = Reading()
-    #: Whether the default starts from the prior's estimate.
-    lends_start: bool = False
+    #: Whether the prior predicts worse than even total variation.
+    is_unlike: bool = False
+
+    def share(self, kind: Kind) -> float:
+        if kind == Kind.PRIOR:
+            return self.trust
+        return (1 - self.trust) * self.default.shares[kind]
+
+    def candidate(self, kind: Kind) -> Candidate:
+        if kind == Kind.PRIOR:
+            return _prior_candidate(self.default, self.reading)
+        return self.default.candidate(kind)
+
+    @property
+    def weights(self) -> Weights:
+        problem, (_, tv, shares, width, _) = self.measured.problem, self.default
+        own = problem.prior.mix if isinstance(problem.prior, Prior) else None
+        chosen: dict[str, Any] = {"tv": tv, "default": shares, "spot_width": width}
+        return dataclasses.replace(
+            problem.weights, mix=problem.weights.mix or own, **chosen
+        )
 
 
 def choose(rows: list[Measurement]) -> list[Choice]:
-    problem, defaults = rows[0].problem, settled_trials(rows)
-    for row, default in zip(rows, defaults, strict=True):
+    first = settled_trials(rows)
+    for row, trial in zip(rows, first, strict=True):
         # Where the data show everything, no prior has a better start.
-        row.start = default.start if is_complete(row, is_trial=True) else None
-    if problem.weights.tv is None:
-        defaults = _judge_weights(rows, defaults)
-    if problem.prior is None:
-        return [Choice(r, d.fitted) for r, d in zip(rows, defaults, strict=True)]
-    trials = fit_each(rows, [Reading()] * len(rows), is_trial=True, follows=False)
+        row.start = trial.start if is_complete(row, is_trial=True) else trial.result.x
+    defaults = flat_defaults(rows, first)
+    if rows[0].problem.prior is None:
+        pairs = zip(rows, with_rivals(rows, defaults), strict=True)
+        return [Choice(row, default, default.trial.fitted) for row, default in pairs]
+    reading = first_readings(rows[0].problem)[0]
+    trials = trials_of(rows, [_prior_candidate(own, reading) for own in defaults])
     return list(map(_judge_prior, rows, defaults, trials))
 
 
-def _judge_weights(rows: list[Measurement], trials: list[Fit]) -> list[Fit]:
-    """Raise the weight of total variation as far as held-out data call for.
-
-    It is never lowered. A weak weight predicts data well and leaves noise in the image.
-    """
-    for row, trial in zip(rows, trials, strict=True):
-        row.tv = trial.tv * 2 ** (_STRONGER / 4)
-    rivals, judged = fit_each(rows, None, is_trial=True, follows=False), []
-    for row, trial, rival in zip(rows, trials, rivals, strict=True):
-        steps = round(_STRONGER * Judge(row).proven_share(rival.fitted, trial.fitted))
-        row.tv = trial.tv * 2 ** (steps / 4)
-        judged.append(trial.toward(rival, steps / _STRONGER))
-    return judged
-
-
-def _judge_prior(row: Measurement, default: Fit, trial: Fit) -> Choice:
-    problem, judge, best = row.problem, Judge(row), Reading()
+def _judge_prior(row: Measurement, default: Default, trial: Fit) -> Choice:
+    problem, judge = row.problem, Judge(row)
     if Misfit.of(row, 0 * trial.fitted).is_noise:
         # Data that hold only noise show no object to be unlike anything.
-        return Choice(row, trial.fitted, 1.0)
-    has_gaps = isinstance(problem.prior, Prior) and not is_complete(row, False)
-    if isinstance(problem.prior, Prior):
-        grid = problem.domain.grids[0]
-        for reading in other_readings(problem.prior, grid, default.result.x):
-            (other,) = fit_each([row], [reading], is_trial=True, follows=False)
-            if judge.prefers(other.fitted, trial.fitted):
-                trial, best = other, reading
-        if problem.filter is not None and has_gaps:
-            frame = frame_of(problem.prior, grid, [best])
-            noise = float(pixel_noise(problem.filter, row.noise())[0]) * row.allowance
-            spots = unusual_spots(problem.prior, frame, trial.result.x, noise)
-            best = best._replace(spots=spots)
-    trust, lends_start = problem.weights.trust, False
-    if trust is None and not regularizer_of([row], [best]).allows(default.result.x):
+        return Choice(row, default, trial.fitted, 1.0, first_readings(problem)[0])
+    trial, reading = _best_reading(row, default, trial)
+    trust, own = problem.weights.trust, Candidate(Kind.PRIOR, reading=reading)
+    if trust is None and not regularizer_of(problem, [own]).allows(
+        default.trial.result.x
+    ):
         trust = 1.0
+    has_gaps = not is_complete(row, is_trial=False)
+    share = judge.share(trial.fitted, default.trial.fitted) if trust is None else trust
+    is_learned = isinstance(problem.prior, Prior) and not reading.phase_width
+    if trust is None and share < 1 and has_gaps and is_learned and problem.x0 is None:
+        # The patches may be wrong where the Gaussian behind the start is right.
+        lent = default._replace(x0=trial.start)
+        (other,) = trials_of([row], [lent.candidate(Kind.FLAT)])
+        if judge.share(other.fitted, default.trial.fitted) > 0:
+            default = lent._replace(trial=other)
+            share = judge.share(trial.fitted, other.fitted)
+    # To lose narrowly, and then to a better default, is no sign of a wrong prior.
+    loses_clearly = judge.is_far_worse(trial.fitted, default.trial.fitted)
+    # On complete data the defaults differ little, and all lose if one does.
+    if share < 1 or (has_gaps and trust is None):
+        (default,) = with_rivals([row], [default])
     if trust is None:
-        trust = judge.share(trial.fitted, default.fitted)
-        if trust < 1 and has_gaps and problem.x0 is None:
-            # The patches may be wrong where the Gaussian behind the start is right.
-            problem.x0 = trial.start
-            (other,) = fit_each([row], None, is_trial=True, follows=False)
-            if lends_start := judge.share(other.fitted, default.fitted) > 0:
-                default, trust = other, judge.share(trial.fitted, other.fitted)
-            else:
-                problem.x0 = None
+        trust = judge.share(trial.fitted, default.trial.fitted)
         if not problem.is_linear:
             # Two solutions may differ in sign, and then their blend is none.
             trust = float(round(trust))
-    return Choice(row, default.toward(trial, trust).fitted, trust, best, lends_start)
+    prediction = default.trial.toward(trial, trust).fitted
+    loses = share < 1 / 2 and (loses_clearly or default.shares[Kind.FLAT] > 0)
+    return Choice(row, default, prediction, trust, reading, loses and trust < 1 / 2)
+
+
+def _prior_candidate(default: Default, reading: Reading) -> Candidate:
+    # A prior of magnitudes knows no phase to start from.
+    x0 = default.trial.result.x if reading.phase_width else None
+    return Candidate(Kind.PRIOR, default.tv, reading=reading, x0=x0)
+
+
+def _best_reading(
+    row: Measurement, default: Default, trial: Fit
+) -> tuple[Fit, Reading]:
+    problem, judge = row.problem, Judge(row)
+    best, *others = first_readings(problem)
+    if not isinstance(prior := problem.prior, Prior):
+        return trial, best
+
+    def challenge(reading: Reading, margin: float) -> None:
+        nonlocal trial, best
+        (other,) = trials_of([row], [_prior_candidate(default, reading)])
+        if judge.prefers(other.fitted, trial.fitted, margin):
+            trial, best = other, reading
+
+    for reading in others:
+        challenge(reading, margin=0)
+    grid, pilot = grid_for(prior, problem.domain), default.trial.result.x
+    if width := best.phase_width:
+        pilot = as_priors_rows(prior, np.hypot(pilot[::2], pilot[1::2]))
+    for reading in other_readings(prior, grid, pilot):
+        challenge(reading._replace(phase_width=width), CLEAR)
+    if problem.filter is not None and not (width or is_complete(row, is_trial=False)):
+        frame = frame_of(prior, grid, [best])
+        noise = float(pixel_noise(problem.filter, row.noise())[0]) * row.allowance
+        best = best._replace(spots=unusual_spots(prior, frame, trial.result.x, noise))
+    return trial, best

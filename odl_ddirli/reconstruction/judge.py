@@ -1,15 +1,27 @@
 """The one judge: which fit predicts the data that it was not shown?"""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 import scipy.fft
 
-from odl_ddirli.reconstruction.measurement import Measurement
-from odl_ddirli.reconstruction.start import is_complete
+from odl_ddirli.reconstruction.fitting.measurement import Measurement
+from odl_ddirli.reconstruction.fitting.start import is_complete
 
 # A smaller share would change the error by some 3 %, and cost a run.
 _LEAST_SHARE = 0.25
-# Standard errors by which a rival must win outright.
-_CLEAR = 2.0
+#: Standard errors by which a rival must win outright.
+CLEAR = 2.0
+# A factor on the error of a prediction, which includes the noise.
+_FAR_WORSE = 1.05
+
+
+class Expectation(NamedTuple):
+    """What a share is taken to be before the data are asked."""
+
+    share: float
+    deviation: float
 
 
 class Judge:
@@ -30,6 +42,9 @@ class Judge:
         error = np.linalg.norm(fitted[self._where] - self._data)
         return float(error / size) if size else 0.0
 
+    def _errors(self, fitted: np.ndarray) -> np.ndarray:
+        return (fitted[self._where] - self._data) / self._deviations
+
     def _weighed(self, values: np.ndarray) -> np.ndarray:
         """With a ramp filter, the norm of a complete scan is that of its image."""
         if self._views is None:
@@ -41,16 +56,26 @@ class Judge:
         )
         return scipy.fft.idct(spectra.swapaxes(1, -1), axis=1)[self._views]
 
-    def _blend(self, favoured: np.ndarray, rival: np.ndarray) -> tuple[float, float]:
-        """Return the share of ``favoured`` in the best blend, and its error."""
-        a, b = (
-            (f[self._where] - self._data) / self._deviations for f in (favoured, rival)
-        )
-        if not (np.isfinite(a - b).all() and (a - b).any()):
+    def _blend(
+        self, favoured: np.ndarray, rival: np.ndarray, is_wary: bool = False
+    ) -> tuple[float, float]:
+        """Return the share of ``favoured`` in the best blend, and its error.
+
+        That is the error from the noise. If the judge ``is_wary``, it also counts what
+        the blend itself misses, which may lie in a few samples.
+        """
+        a, b = self._errors(favoured), self._errors(rival)
+        if not np.isfinite(a - b).all():
             return float(np.isfinite(a).all()), 0.0
+        if not (a - b).any():
+            return 1.0, math.inf
         direction = self._weighed(b - a)
         gap = max(float(direction @ (b - a)), np.finfo(float).tiny)
-        return float(direction @ b) / gap, float(np.linalg.norm(direction)) / gap
+        share, error = float(direction @ b) / gap, np.linalg.norm(direction)
+        if is_wary:
+            left = b + np.clip(share, 0, 1) * (a - b)
+            error = max(error, np.linalg.norm(direction * left))
+        return share, float(error) / gap
 
     def share(self, favoured: np.ndarray, rival: np.ndarray) -> float:
         """Return that share; all of it unless the data speak against that."""
@@ -64,6 +89,26 @@ class Judge:
         share, error = self._blend(favoured, rival)
         return float(np.clip(1 - share - error, 0, 1))
 
-    def prefers(self, rival: np.ndarray, favoured: np.ndarray) -> bool:
-        share, error = self._blend(favoured, rival)
-        return share + _CLEAR * error < 1 / 2
+    def likely_share(
+        self, rival: np.ndarray, favoured: np.ndarray, expected: Expectation
+    ) -> float:
+        """Return a rival's share, near the expected one where the data are vague."""
+        share, error = self._blend(rival, favoured, is_wary=True)
+        heard = 1 / (1 + (error / expected.deviation) ** 2)
+        share = expected.share + heard * (share - expected.share)
+        is_slight = not _LEAST_SHARE <= share <= 1 - _LEAST_SHARE
+        return float(share > 1 / 2) if is_slight else round(share, 2)
+
+    def is_far_worse(self, fitted: np.ndarray, other: np.ndarray) -> bool:
+        own, others = (np.linalg.norm(self._errors(f)) for f in (fitted, other))
+        return bool(own > _FAR_WORSE * others)
+
+    def prefers(
+        self,
+        rival: np.ndarray,
+        favoured: np.ndarray,
+        margin: float = CLEAR,
+        is_wary: bool = False,
+    ) -> bool:
+        share, error = self._blend(favoured, rival, is_wary)
+        return share + margin * error < 1 / 2

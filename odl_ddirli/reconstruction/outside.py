@@ -10,10 +10,11 @@ import scipy.ndimage
 from odl_ddirli.projectors.acceleration import precompute
 from odl_ddirli.projectors.geometry import ray_transform
 from odl_ddirli.reconstruction.choice import choose
+from odl_ddirli.reconstruction.fitting.candidates import Kind
+from odl_ddirli.reconstruction.fitting.measurement import Measurement
+from odl_ddirli.reconstruction.fitting.problem import Problem, Request
+from odl_ddirli.reconstruction.fitting.run import fit_each
 from odl_ddirli.reconstruction.judge import Judge
-from odl_ddirli.reconstruction.measurement import Measurement
-from odl_ddirli.reconstruction.problem import Problem, Request
-from odl_ddirli.reconstruction.run import fit_each
 from odl_ddirli.scans.beam import Beam, beam_of, find_transform
 from odl_ddirli.scans.sinogram import median_of_known, plane_of, spread_over
 
@@ -49,10 +50,10 @@ def fit_outside(
         _coarse(problem, beam, plane, _grid(beam, sides, m, factor), radius, density)
         for m in (0 * margins, margins)
     )
-    narrow, broad = (choose([row])[0].prediction for row in (own, wide))
-    if not Judge(wide).prefers(broad, narrow):
+    narrow, broad = (choose([row])[0] for row in (own, wide))
+    if not Judge(wide).prefers(broad.prediction, narrow.prediction):
         return None
-    coarse = fit_each([wide], None, is_trial=False)[0].result.x
+    coarse = fit_each([wide], [broad.candidate(Kind.FLAT)], is_trial=False)[0].result.x
     coarse = coarse.reshape(wide.problem.op.domain.shape)
     image = scipy.ndimage.zoom(coarse, factor, order=1, mode="nearest", grid_mode=True)
     image = image[*map(slice, sides + 2 * margins)]
@@ -113,7 +114,8 @@ def _coarse(
     data = bins.mean(axis=2).astype(np.float32).ravel()
     disc = density * (np.hypot(*space.meshgrid) < radius)
     bounds = (0, None) if problem.is_positive else None
-    coarse = Problem(Request(op, None, None, None, bounds, disc, None, problem.screen))
+    flat = {"default": (1, 0, 0)}
+    coarse = Problem(Request(op, None, None, None, bounds, disc, flat, problem.screen))
     assert coarse.filter is not None
     coarse.filter.is_complete = False  # It judges by the centre of the grid.
     coarse.cancelled = problem.cancelled

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from odl_ddirli.core.running.threads import serial_blas
+from odl_ddirli.reconstruction.border import fit_beyond_frame
 from odl_ddirli.reconstruction.choice import Choice, choose
-from odl_ddirli.reconstruction.measurement import Measurement
+from odl_ddirli.reconstruction.fitting.candidates import Kind
+from odl_ddirli.reconstruction.fitting.measurement import Measurement
+from odl_ddirli.reconstruction.fitting.problem import Problem
+from odl_ddirli.reconstruction.fitting.run import Fit, blend, fit_each
 from odl_ddirli.reconstruction.outside import fit_outside
-from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.report import report
-from odl_ddirli.reconstruction.run import Fit, blend, fit_each
 from odl_ddirli.scans.diagnosis import Finding, diagnose
 from odl_ddirli.solvers.loop.iteration import Observer
 from odl_ddirli.solvers.loop.state import State
@@ -56,7 +58,11 @@ def _measure(
     proven = {finding.cause for finding in findings if finding.certain}
     row.is_misfit = bool(proven - {"background", "outside", "shaking"})
     is_cut = any(finding.cause in ("outside", "truncated") for finding in findings)
-    if is_cut and problem.scan and (outside := fit_outside(problem, data, row.used)):
+    if problem.scan:
+        outside = fit_outside(problem, data, row.used) if is_cut else None
+    else:
+        outside = fit_beyond_frame(row)
+    if outside:
         row.faults.subtract(outside[0])
         row.is_cropped = True
         problem.x0 = outside[1] if problem.x0 is None else problem.x0
@@ -64,27 +70,35 @@ def _measure(
 
 
 def _run(choices: list[Choice], watching: Sequence[Observer]) -> list[Fit]:
-    """Run the winners on all data. Where both have a share, the default goes first."""
-    plain, learned = ([c for c in choices if c.trust != other] for other in (1, 0))
-    rows = [choice.measured for choice in plain]
-    found = fit_each(rows, None, False, () if learned else watching)
-    fits = dict(zip(plain, found, strict=True))
+    """Run the winners on all data, and blend them. Only the last run is shown."""
+    fits: dict[Choice, Fit] = {}
+    for kind in Kind:
+        due = [choice for choice in choices if choice.share(kind)]
+        shares = [c.share(kind) / sum(map(c.share, [*Kind][: kind + 1])) for c in due]
+        shown = []
+        if watching and due and not any(map(due[0].share, [*Kind][kind + 1 :])):
+            shown = [_showing_blend(watching, fits.get(due[0]), shares[0])]
+        rows, candidates = [c.measured for c in due], [c.candidate(kind) for c in due]
+        found = fit_each(rows, candidates, False, shown)
+        for choice, own, share in zip(due, found, shares, strict=True):
+            if earlier := fits.get(choice):
+                own = earlier.toward(own, share)
+                if not choice.measured.problem.is_linear:
+                    fitted = choice.measured.problem.apply(own.result.x[None])[0]
+                    own = dataclasses.replace(own, fitted=fitted)
+            fits[choice] = own
+    return [fits[choice] for choice in choices]
 
-    def show_blend(state: State) -> None:
-        (choice,), shown = learned, copy.copy(state)
-        if choice in fits:
-            shown.x = blend(state.x, fits[choice].result.x[None], choice.trust)
+
+def _showing_blend(
+    watching: Sequence[Observer], earlier: Fit | None, share: float
+) -> Observer:
+    def show(state: State) -> None:
+        shown = copy.copy(state)
+        if earlier:
+            shown.x = blend(state.x, earlier.result.x[None], share)
         for observe in watching:
             observe(shown)
         state.stop_requested = shown.stop_requested
 
-    rows, readings = [c.measured for c in learned], [c.reading for c in learned]
-    found = fit_each(rows, readings, False, [show_blend] if watching else ())
-    for choice, own in zip(learned, found, strict=True):
-        if default := fits.get(choice):
-            own = default.toward(own, choice.trust)
-            if not choice.measured.problem.is_linear:
-                fitted = choice.measured.problem.apply(own.result.x[None])[0]
-                own = dataclasses.replace(own, fitted=fitted)
-        fits[choice] = own
-    return [fits[choice] for choice in choices]
+    return show

@@ -8,9 +8,9 @@ import numpy as np
 
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.reconstruction.choice import Choice
+from odl_ddirli.reconstruction.fitting.misfit import Misfit
+from odl_ddirli.reconstruction.fitting.run import Fit
 from odl_ddirli.reconstruction.judge import Judge
-from odl_ddirli.reconstruction.misfit import Misfit
-from odl_ddirli.reconstruction.run import Fit
 from odl_ddirli.scans.diagnosis import Finding
 from odl_ddirli.solvers.result import Result, StopReason
 
@@ -31,13 +31,15 @@ def report(choice: Choice, fit: Fit, findings: list[Finding]) -> Result:
     parameters = {
         "noise_std": float(noise.std[0]) * measured.allowance,
         "noise_estimated": measured.is_estimated,
+        "counts": measured.has_counts,
         "noise_level": float(noise.level()[0]) * measured.allowance,
         "tau": misfit.tau,
         "fits_data": fits,
         "model_error": misfit.model_error,
         "causes": [] if fits else [finding.cause for finding in findings],
-        "weights": fit.weights.as_dict(),
+        "weights": choice.weights.as_dict(),
         "held_out_error": Judge(measured).error(choice.prediction),
+        "settled": fit.result.stop_reason != StopReason.MAX_ITERATIONS,
         "calls": problem.calls,
         **faults,
     }
@@ -50,19 +52,28 @@ def report(choice: Choice, fit: Fit, findings: list[Finding]) -> Result:
     if np.any(offsets := measured.faults.offsets):
         maps["gain_offsets"] = _shaped(problem.range, offsets)
     words = _on_the_fit(misfit, fits, findings) + _on_the_faults(faults)
-    if measured.is_cropped:
+    if measured.is_cropped and not problem.scan:
+        words.append(
+            "The scene goes on beyond the frame, which `op` does not allow for. That "
+            "part was fitted too and is not shown; the border is less certain."
+        )
+    elif measured.is_cropped:
         words.append(
             "The object reaches beyond the grid. That part was fitted coarsely and is "
             "not shown; where the detector misses it, the image's level is uncertain."
         )
     if problem.prior is not None:
-        parameters |= {"prior_trust": choice.trust, "prior_gain": choice.reading.gain}
+        parameters["prior_trust"] = choice.trust
+        parameters["prior_gain"] = choice.reading.gain
+        parameters["unlike_prior"] = choice.is_unlike
         words += _on_the_prior(choice)
         trust = np.full(problem.domain.size, choice.trust, np.float32)
         trust *= 1 if choice.reading.spots is None else 1 - choice.reading.spots
         maps["prior_trust"] = _shaped(problem.domain, trust)
     if fit.result.stop_reason == StopReason.DIVERGED:
         words.append("The iteration diverged; check the adjoint of `op`.")
+    if not parameters["settled"]:
+        words.append("The image had not settled; pass it as `x0` to go on.")
     if fit.result.stop_reason == StopReason.CALLBACK:
         words.insert(0, "The callback asked to stop, so the image is unfinished.")
 
@@ -88,9 +99,10 @@ def needs_attention(result: Result, is_told: bool = False) -> bool:
     facts = result.parameters
     return result.stop_reason != StopReason.CALLBACK and (
         result.stop_reason in (StopReason.DIVERGED, StopReason.FAILED)
+        or not facts.get("settled", True)
         or not (is_told or facts["fits_data"])
         or bool(facts.get("doubtful_cells"))
-        or facts.get("prior_trust", 1) < _TRUSTED
+        or facts.get("unlike_prior", facts.get("prior_trust", 1) < _TRUSTED)
     )
 
 
@@ -156,18 +168,20 @@ def _on_the_fit(misfit: Misfit, fits: bool, findings: list[Finding]) -> list[str
 
 
 def _on_the_prior(choice: Choice) -> list[str]:
-    words, (gain, zero, turn, spots) = [], choice.reading
+    words, (gain, zero, turn, spots, phase_width) = [], choice.reading
     if choice.trust < 1:
         words.append(
             "The object is unlike the prior. "
-            * (choice.trust < _TRUSTED)
-            + f"Total variation takes {1 - choice.trust:.0%} of the prior's place, "
+            * choice.is_unlike
+            + f"The default takes {1 - choice.trust:.0%} of the prior's place, "
             "which predicts held-out data better."
             + " It starts from the prior's estimate."
-            * choice.lends_start
+            * (choice.default.x0 is not None)
         )
     if not choice.trust:
         return words
+    if phase_width:
+        words.append("The prior describes the magnitude, under a smooth phase.")
     if spots is not None:
         words.append(
             "Some spots stand out more than any in the prior's held-out images, so "

@@ -11,8 +11,8 @@ from odl_ddirli.core.aliases import Bounds, ElementLike, Hook
 from odl_ddirli.core.checks import optional_function
 from odl_ddirli.core.running.progress import logger, showing
 from odl_ddirli.noise.model import usable
+from odl_ddirli.reconstruction.fitting.problem import AnyPrior, Problem, Request
 from odl_ddirli.reconstruction.pipeline import causes, solve
-from odl_ddirli.reconstruction.problem import AnyPrior, Problem, Request
 from odl_ddirli.reconstruction.report import early_warning, needs_attention
 from odl_ddirli.solvers.loop.observers import on_copies
 from odl_ddirli.solvers.result import Result, SolverWarning

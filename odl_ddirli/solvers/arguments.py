@@ -50,9 +50,14 @@ class Options:
     checkpoint: PathLike | None = None
     checkpoint_every: int = 50
     damping: Damping | Sequence[Damping] | None = None
+    #: Whether the solver finds the noise by itself, if none is given.
+    measures_noise: bool = False
 
     @classmethod
-    def among(cls, arguments: dict[str, Any]) -> "Options":
+    def among(
+        cls, arguments: dict[str, Any], measures_noise: bool = False
+    ) -> "Options":
+        arguments = arguments | {"measures_noise": measures_noise}
         return cls(*(arguments[field.name] for field in dataclasses.fields(cls)))
 
 

@@ -37,12 +37,15 @@ from odl_ddirli.solvers.loop.discrepancy import (
     checked_tau,
     data_and_noise,
     discrepancy_parameters,
+    idle_samples,
 )
 from odl_ddirli.solvers.loop.state import Memory, State
 from odl_ddirli.solvers.loop.stopping import Requested
 from odl_ddirli.solvers.metric.run import TRAINING, MetricRun
 from odl_ddirli.solvers.result import Result, SolverWarning, StopReason
 
+# The setting that marks the checkpoint of a run that left idle samples out.
+_IDLE = "op.unreached"
 _ABOVE_NOISE = (
     "All `niter` steps were taken, and the residual is {:.3g} times the noise level. "
     "If it is still falling, raise `niter`. If not, more steps only amplify the noise: "
@@ -99,20 +102,25 @@ class _Call:
         domain, range = models[0].domain, models[0].range
         if is_sweep:
             range = Layout(odl.ProductSpace(*(block.range for block in op)))
-        start = start_row(x, domain)
+        start = start_row(x, domain)[None]
+        constraint = Constraint(domain, projection, options.bounds)
+        if not all(model.is_linear for model in models):
+            constraint.clip(start)
         data, noise = data_and_noise(range, rhs, options.noise_std)
-        self._state = state = State(
-            domain, range, start[None], data, options.norm, noise
-        )
-        has_std = options.noise_std is not None
+        has_std, idle = options.noise_std is not None, np.zeros(range.size, bool)
+        if (
+            has_std or options.measures_noise and options.noise_level is None
+        ) and _began_with(_IDLE, options):
+            idle = idle_samples(models, start, data, noise, has_std)
+        data[:, idle], noisy = 0, noise.without(idle)
+        self._state = state = State(domain, range, start, data, options.norm, noise)
         self._parameters = parameters = discrepancy_parameters(
-            noise, options.noise_level, has_std, options.tau, options.norm
+            noisy, options.noise_level, has_std, options.tau, options.norm
         )
         asked_for = [Requested(), *users_rules(options.stop)]
         rules = by_name(own_rules(parameters) + asked_for)
         own = [make_damping(state)] if make_damping else []
         terms = by_name(own + users_terms(options.damping), taken=rules)
-        constraint = Constraint(domain, projection, options.bounds)
         total = Terms(list(terms.values()), state.x)
         update = plain_update(
             models, is_sweep, omega, options, total, constraint, state
@@ -122,10 +130,9 @@ class _Call:
         if isinstance(learned, LearnedDamping) and learned.is_default:
             if _takes_metric(learned, options):
                 level = parameters.get("noise_level")
-                tau = checked_tau(noise, options.tau, options.norm)
-                metric = MetricRun(
-                    _whole(op), learned, state, constraint, niter, omega, level, tau
-                )
+                tau = checked_tau(noisy, options.tau, options.norm)
+                run = learned, state, noisy, constraint, niter, omega
+                metric = MetricRun(_whole(op), *run, level, tau)
                 update, terms = metric.update, {}
                 rules = by_name(metric.rules + asked_for)
             else:
@@ -143,7 +150,7 @@ class _Call:
             "bounds": constraint.bounds or [],
             "stop": list(rules),
             "damping": list(terms),
-        }
+        } | ({_IDLE: idle} if idle.any() else {})
 
     def run(self, callback: Hook | None) -> Result:
         state, update, x, niter = self._state, self._update, self._x, self._niter
@@ -198,10 +205,14 @@ def _whole(op: odl.Operator | Sequence[odl.Operator]) -> odl.Operator:
 def _takes_metric(learned: LearnedDamping, options: Options) -> bool:
     """Whether default DDIRLI runs in the metric of its training images.
 
-    A user's terms are in the units of the paper's step, and a saved run goes on as it
-    began.
+    A user's terms are in the units of the paper's step.
     """
     if learned.trained is None or users_terms(options.damping):
         return False
+    return _began_with(TRAINING, options)
+
+
+def _began_with(setting: str, options: Options) -> bool:
+    """Whether the run is new or has that setting. A saved run goes on as it began."""
     saved = saved_settings(options.checkpoint)
-    return saved is None or TRAINING in saved
+    return saved is None or setting in saved

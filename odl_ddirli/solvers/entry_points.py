@@ -280,5 +280,5 @@ def ddirli(
             operator = odl.BroadcastOperator(*learned)
         return learned_damping(operator, lam, state)
 
-    options = Options.among(locals())
+    options = Options.among(locals(), measures_noise=lam is None)
     return solve(op, x, rhs, niter, omega, projection, callback, options, own_term)

@@ -9,9 +9,8 @@ from odl_ddirli.core.compat import Functional
 from odl_ddirli.core.files.fingerprint import digest, signed_sums, sketch
 from odl_ddirli.core.model import true_adjoint_model
 from odl_ddirli.noise.model import white_noise
-from odl_ddirli.priors.frame import resampled
 from odl_ddirli.priors.prior import Prior
-from odl_ddirli.reconstruction.problem import Problem
+from odl_ddirli.reconstruction.fitting.problem import Problem
 from odl_ddirli.volumes.slices import Batch, Slice
 
 # The noise that a user's prior is tried on, as shares of an image's range.
@@ -37,10 +36,7 @@ class Identity:
         )
         self._start = problem.domain.zeros()[0] if problem.x0 is None else problem.x0
         if problem.x0 is None and isinstance(prior, Prior):
-            mean = resampled(
-                prior.gaussian.mean[None], prior.grid, problem.domain.grids[0]
-            )
-            self._start = prior.in_units(mean[0])
+            self._start = problem.of_prior(prior.gaussian.mean[None])[0]
         self._linear = None
         if problem.is_linear:
             self._linear = sketch(problem.model(1), self._start)

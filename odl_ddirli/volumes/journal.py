@@ -9,7 +9,7 @@ from odl_ddirli.core.files.archive import Arrays, read_archive, write_archive
 from odl_ddirli.core.files.fingerprint import digest, same_sketch
 from odl_ddirli.core.running.progress import logger
 from odl_ddirli.io.files import decode_result, encode_result
-from odl_ddirli.reconstruction.problem import Problem
+from odl_ddirli.reconstruction.fitting.problem import Problem
 from odl_ddirli.solvers.result import Result
 from odl_ddirli.volumes.identity import Identity
 from odl_ddirli.volumes.output import Output

@@ -12,7 +12,7 @@ import odl
 from odl_ddirli.core.aliases import Bounds, ElementLike, PathLike, StackLike
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.running.progress import Advance, showing, stage
-from odl_ddirli.reconstruction.problem import AnyPrior, Problem, Request
+from odl_ddirli.reconstruction.fitting.problem import AnyPrior, Problem, Request
 from odl_ddirli.solvers.result import Result, SolverWarning
 from odl_ddirli.volumes.journal import Journal
 from odl_ddirli.volumes.output import Output, Writable

@@ -11,8 +11,8 @@ import odl
 from odl_ddirli.core.running.progress import showing
 from odl_ddirli.core.running.threads import limit_threads
 from odl_ddirli.projectors.pickling import portable
+from odl_ddirli.reconstruction.fitting.problem import Problem, Request
 from odl_ddirli.reconstruction.pipeline import solve
-from odl_ddirli.reconstruction.problem import Problem, Request
 from odl_ddirli.solvers.result import Result
 from odl_ddirli.volumes.allocator import reusing_memory
 from odl_ddirli.volumes.slices import Slice, failure

@@ -4,8 +4,8 @@ import contextlib
 
 import numpy as np
 
+from odl_ddirli.reconstruction.fitting.problem import Problem
 from odl_ddirli.reconstruction.pipeline import causes
-from odl_ddirli.reconstruction.problem import Problem
 from odl_ddirli.reconstruction.report import needs_attention
 from odl_ddirli.scans.axis import find_detector_offset
 from odl_ddirli.solvers.result import Result, StopReason

@@ -12,7 +12,7 @@ from odl_ddirli.core.model import model_of, power_start
 from odl_ddirli.io.files import decode_result
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.projectors.version_1.journals import with_stored_weights
-from odl_ddirli.reconstruction.problem import Problem
+from odl_ddirli.reconstruction.fitting.problem import Problem
 from odl_ddirli.solvers.result import Result, StopReason
 from odl_ddirli.volumes.output import Output
 from odl_ddirli.volumes.slices import Slice, Slices

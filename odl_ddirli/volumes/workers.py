@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 from odl_ddirli.core.extras import import_extra
 from odl_ddirli.core.running.threads import thread_count
 from odl_ddirli.projectors.memory import available_bytes
-from odl_ddirli.reconstruction.problem import Problem, Request
+from odl_ddirli.reconstruction.fitting.problem import Problem, Request
 from odl_ddirli.solvers.result import Result
 from odl_ddirli.volumes import storage
 from odl_ddirli.volumes.slices import Batch

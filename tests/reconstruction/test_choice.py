@@ -12,9 +12,9 @@ from problems import blob_prior, blobs, error, scan, with_noise
 from shadows import DISCS, FAN, FULL_TURN, HALF_TURN, picture, scanner, shadows, square
 
 import odl_ddirli as dd
+from odl_ddirli.reconstruction.fitting.measurement import Measurement
+from odl_ddirli.reconstruction.fitting.problem import Problem, Request
 from odl_ddirli.reconstruction.judge import Judge
-from odl_ddirli.reconstruction.measurement import Measurement
-from odl_ddirli.reconstruction.problem import Problem, Request
 from odl_ddirli.scans.scan import Scan
 
 OP = dd.precompute(scan(16, 24))
@@ -28,8 +28,8 @@ def test_the_share_is_that_of_the_least_squares_blend(seed, share):
     a, b = rng.normal(size=(2, 80))
     data = share * a + (1 - share) * b + rng.normal(0, 0.01, 80)
     problem = Problem(Request(op, None, None, 0.01, None, None, None, False))
-    judge = Judge(Measurement(problem, data, np.ones(80, bool)))
-    held = problem.held_out
+    row = Measurement(problem, data, np.ones(80, bool))
+    judge, held = Judge(row), row.held_out
     (best,) = np.linalg.lstsq((a - b)[held, None], (data - b)[held], rcond=None)[0]
     assert held.sum() == 10 and judge.share(a, b) == pytest.approx(best)
     assert (judge.share(data, b), judge.share(b, data)) == (1, 0)

@@ -197,7 +197,9 @@ def test_bad_input(change, message):
 def test_an_adjoint_that_is_off_by_a_factor_changes_nothing(prior, factor):
     true, off = (
         dd.reconstruct(op, DATA, prior and prior(), noise_std=STD, weights=WEIGHTS).x
-        for op in (LIMITED, Counted(dd.precompute(LIMITED), adjoint_factor=factor))
+        for op in (
+            Counted(dd.precompute(LIMITED), adjoint_factor=f) for f in (1.0, factor)
+        )
     )
     assert error(off, true) < 0.01
 

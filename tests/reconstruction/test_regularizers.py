@@ -134,7 +134,9 @@ def test_an_unusual_spot_is_left_to_total_variation_and_keeps_more_contrast():
     prior, truth = dd.learn_prior(images[1:], space=op.domain), images[0].copy()
     truth[spot] += 0.5
     data, std = with_noise(op(truth), 0.001)
-    result = dd.reconstruct(op, data, prior, noise_std=std, bounds=(0, None))
+    # These images are Gaussian noise, so a smooth field would take the prior's place.
+    options = {"bounds": (0, None), "weights": {"default": (1, 0, 0)}}
+    result = dd.reconstruct(op, data, prior, noise_std=std, **options)
     trust = result.maps["prior_trust"]
     assert trust[spot].max() == 0 and "spots" in result.message
     assert trust.mean() > 0.9 * result.parameters["prior_trust"] > 0

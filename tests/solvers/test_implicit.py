@@ -13,13 +13,8 @@ from odl_ddirli.noise.model import Noise
 from odl_ddirli.solvers.loop import iteration
 from odl_ddirli.solvers.loop.constraint import Constraint
 from odl_ddirli.solvers.loop.state import State
-from odl_ddirli.solvers.updates.implicit import (
-    DataTerm,
-    Implicit,
-    Pace,
-    Quadratic,
-    Round,
-)
+from odl_ddirli.solvers.updates.implicit import Implicit, Pace, Round
+from odl_ddirli.solvers.updates.least_squares import DataTerm, Quadratic, Steps
 from odl_ddirli.solvers.updates.preconditioner import Filter
 
 
@@ -40,7 +35,7 @@ def test_conjugate_gradients_reach_the_weighted_minimum(seed, pull):
     filter, precision = Filter(model), root @ root.T
     term = DataTerm(noise.whitened(model), noise.whiten(data), filter)
     residual, extra = term.residual(u), Quadratic(lambda r: r @ precision, centre)
-    term.descend(u, residual, np.array([pull]), reference, 12, extra)
+    term.descend(u, residual, np.array([pull]), reference, Steps(12, 12), extra)
 
     back = matrix.T * norm_weights * noise.scale[0] ** 2 / filter.diagonal
     expected = np.linalg.solve(
@@ -52,7 +47,7 @@ def test_conjugate_gradients_reach_the_weighted_minimum(seed, pull):
 
 
 @pytest.mark.parametrize("span", [np.pi, np.pi / 3])
-@pytest.mark.parametrize("pace", [Pace(2, 1.0), Pace(4, 1.5)])
+@pytest.mark.parametrize("pace", [Pace(Steps(2, 2), 1.0), Pace(Steps(4, 24), 1.5)])
 def test_a_linear_denoiser_gives_tikhonovs_solution(span, pace):
     op = dd.precompute(scan(12, 18, "float64", span))
     model, matrix = model_of(op), matrix_of(op)

@@ -11,6 +11,7 @@ from problems import (
     entries,
     error,
     problem,
+    random_element,
     scan,
     weights_of,
     with_noise,
@@ -53,6 +54,7 @@ def test_discrepancy_stops_at_the_first_small_residual(noisy):
 @pytest.mark.parametrize("name", OPERATORS)
 def test_noise_std_is_converted_with_the_weights(name):
     op, _, data, *_ = problem(name)
+    data = data + 0.3 * random_element(op.range, np.random.default_rng(0))
     result = dd.landweber(op, op.domain.zero(), data, 0, noise_std=0.3)
     expected = 0.3 * np.sqrt(weights_of(op.range).sum())
     assert result.parameters["noise_level"] == pytest.approx(expected)

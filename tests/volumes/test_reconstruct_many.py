@@ -19,7 +19,7 @@ from problems import Counted, blob_prior, blobs, error, scan
 import odl_ddirli as dd
 from odl_ddirli.core.compat import IS_ODL_1, to_numpy, tomo
 from odl_ddirli.core.running.threads import limit_threads, thread_count
-from odl_ddirli.reconstruction.problem import Problem, Request
+from odl_ddirli.reconstruction.fitting.problem import Problem, Request
 from odl_ddirli.volumes import tasks, workers
 
 OP = scan()

@@ -7,6 +7,7 @@ import numpy as np
 
 from odl_ddirli.core.checks import optional_function
 from odl_ddirli.core.layout import Layout, is_element
+from odl_ddirli.core.model import Model
 
 
 def _limit(value: Any, default: float, layout: Layout) -> Any:
@@ -56,6 +57,10 @@ class Constraint:
                 element = self._layout.element(row)
                 self._projection(element)
                 self._layout.read(element, row)
+        self.clip(rows)
+
+    def clip(self, rows: np.ndarray) -> None:
+        """Apply the bounds alone. A nonlinear operator is never called beyond them."""
         if self.bounds is not None:
             np.clip(rows, *self.bounds, out=rows)
 
@@ -85,3 +90,25 @@ class Constraint:
         if self.bounds is not None:
             low, high = self.bounds
             direction[np.where(direction > 0, point == low, point == high)] = 0
+
+
+class Continued(Model):
+    """Goes on beyond ``bounds`` along its tangent, and calls the operator within."""
+
+    def __init__(self, inner: Model, bounds: tuple[Any, Any]) -> None:
+        super().__init__(inner.op, inner.batch, inner.name)
+        self.parts, self._bounds = (inner,), bounds
+
+    def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
+        inside = np.clip(rows, *self._bounds).astype(rows.dtype, copy=False)
+        self.parts[0].forward(inside, out)
+        if (excess := rows - inside).any():
+            change = np.empty_like(out)
+            self.parts[0].tangent(excess, change)
+            out += change
+
+    def tangent(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self.parts[0].tangent(rows, out)
+
+    def adjoint(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self.parts[0].adjoint(rows, out)

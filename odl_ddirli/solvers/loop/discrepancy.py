@@ -1,7 +1,9 @@
 """From a user's noise arguments to the weights, δ and τ of a run."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ import numpy as np
 from odl_ddirli.core.aliases import Norm
 from odl_ddirli.core.checks import non_negative, positive
 from odl_ddirli.core.layout import Layout
+from odl_ddirli.core.model import Model
+from odl_ddirli.noise.estimate import roughness
 from odl_ddirli.noise.model import (
     Noise,
     given_deviations,
@@ -16,6 +20,7 @@ from odl_ddirli.noise.model import (
     usable,
     white_noise,
 )
+from odl_ddirli.noise.unreached import holds_noise, unreached
 from odl_ddirli.solvers.loop.state import apply_norm
 
 _DRAWS = 16
@@ -35,6 +40,35 @@ def data_and_noise(
     data, mask = layout.masked_row(rhs, "rhs", finite=False)
     used = usable(data, mask, deviations, "rhs")
     return data[None], given_noise(layout, deviations, used).with_top_weight_one()
+
+
+def idle_samples(
+    models: Sequence[Model],
+    start: np.ndarray,
+    data: np.ndarray,
+    noise: Noise,
+    has_std: bool,
+) -> np.ndarray:
+    """Return the samples that no image affects, and that hold no noise."""
+    ends, found = np.cumsum([model.range.size for model in models])[:-1], []
+    for model, own in zip(models, np.split(data[0], ends), strict=True):
+        # A nonlinear operator may be blind at the start only, so it needs more proof.
+        idle = np.ones(len(own), bool) if model.is_linear else own == 0
+        if idle.any() and not model.is_linear:
+            idle &= model(start)[0] == 0
+        found.append(np.zeros_like(idle))
+        # A derivative may exist only for the sake of its adjoint.
+        with contextlib.suppress(NotImplementedError):
+            found[-1] = idle & unreached(model) if idle.any() else idle
+    deviations = noise.deviations()[0]
+    is_used = np.isfinite(deviations)
+    idle = np.concatenate(found) & is_used
+    if not 0 < idle.sum() < is_used.sum():
+        return np.zeros_like(idle)
+    if not has_std:
+        known = np.where(is_used & ~idle, data[0], np.nan)
+        deviations[:] = roughness(noise.layout, known).deviation
+    return idle & (not holds_noise(data[0, idle], deviations[idle]))
 
 
 def discrepancy_parameters(

@@ -85,6 +85,13 @@ class Stuck(StoppingRule):
         return state.stuck
 
 
+class Stalled(StoppingRule):
+    reason = StopReason.STAGNATION
+
+    def fires(self, state: State) -> np.ndarray:
+        return state.settled
+
+
 class Stagnation(StoppingRule):
     """Stop once ``‖u_k − u_{k−1}‖ ≤ tolerance · ‖u_k‖`` for several steps in a row.
 

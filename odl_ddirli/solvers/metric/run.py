@@ -9,11 +9,12 @@ import numpy as np
 import odl
 
 from odl_ddirli.core.model import true_adjoint_model
+from odl_ddirli.noise.model import Noise
 from odl_ddirli.solvers.learned import LearnedDamping
 from odl_ddirli.solvers.loop.constraint import Constraint
 from odl_ddirli.solvers.loop.discrepancy import level_of_unit_noise
 from odl_ddirli.solvers.loop.state import State
-from odl_ddirli.solvers.loop.stopping import Divergence, StoppingRule
+from odl_ddirli.solvers.loop.stopping import Divergence, Stalled, StoppingRule
 from odl_ddirli.solvers.metric.data_term import DataTerm
 from odl_ddirli.solvers.metric.guard import Guarded
 from odl_ddirli.solvers.metric.misfits import LearnedMisfits
@@ -46,13 +47,6 @@ class Fitted(StoppingRule):
         return self.threshold is not None and state.discrepancy <= self.threshold
 
 
-class Stalled(StoppingRule):
-    reason = StopReason.STAGNATION
-
-    def fires(self, state: State) -> np.ndarray:
-        return state.settled
-
-
 class MetricRun:
     """The update, the stopping rules and the report of one call of `ddirli`."""
 
@@ -61,6 +55,7 @@ class MetricRun:
         op: odl.Operator,
         term: LearnedDamping,
         state: State,
+        noise: Noise,
         constraint: Constraint,
         niter: int,
         omega: Any,
@@ -75,9 +70,7 @@ class MetricRun:
             model = Guarded(model, constraint.bounds)
         data_term = DataTerm(model, state.data, constraint)
         self._unit_std = data_term.unit * math.sqrt(state.range.reals_per_entry)
-        unit_level = self._unit_std * level_of_unit_noise(
-            state.noise, state.custom_norm
-        )
+        unit_level = self._unit_std * level_of_unit_noise(noise, state.custom_norm)
         epsilon = max(np.finfo(side.dtype).eps for side in (state.x, state.data))
         self._noise = NoiseLevel(
             None if level is None else (level / unit_level) ** 2,

@@ -50,32 +50,43 @@ class Sensitivity(NamedTuple):
     def freedom(self, ratio: float, samples: int) -> tuple[float, float]:
         """Return how many numbers the data fix, and ``log det(1 + ratio · curvature)``.
 
-        ``ratio`` is the texture's variance over the noise's. Fewer samples than
-        unknowns must be shared among the modes. They then act like a random subset of
-        a full set, which damps all modes alike (Wachter's law).
+        ``ratio`` is the texture's variance over the noise's.
         """
         strengths, size = ratio * self.strengths, float(self.counts.sum())
-
-        def damping(fixed: float) -> float:
-            return (1 - fixed / size) / (1 - fixed / samples)
-
-        def count(damping: float) -> float:
-            return float(self.counts @ (strengths / (strengths + damping)))
-
-        if samples >= size - 0.5 or not strengths.any():
-            return count(1), float(self.counts @ np.log1p(strengths))
-        fixed = samples * (1 - 1e-9)
-        if count(damping(fixed)) < fixed:
-            fixed = scipy.optimize.brentq(lambda n: count(damping(n)) - n, 0, fixed)
-        volume = float(self.counts @ np.log1p(strengths / damping(fixed)))
+        damping = crowding(strengths, self.counts, samples)
+        fixed = float(self.counts @ (strengths / (strengths + damping)))
+        volume = float(self.counts @ np.log1p(strengths / damping))
+        if damping == 1:
+            return fixed, volume
+        fixed = samples * (damping - 1) / (damping - samples / size)
         volume += size * math.log1p(-fixed / size)
         return fixed, volume - samples * math.log1p(-fixed / samples)
+
+
+def crowding(strengths: np.ndarray, counts: np.ndarray, samples: float) -> float:
+    """Return the factor by which too few samples weaken modes of these strengths.
+
+    Fewer samples than unknowns must be shared among the modes. They then act like a
+    random subset of a full set, which damps all modes alike (Wachter's law).
+    """
+    size = float(counts.sum())
+    if samples >= size - 0.5 or not strengths.any():
+        return 1.0
+
+    def damping(fixed: float) -> float:
+        return (1 - fixed / size) / (1 - fixed / samples)
+
+    def excess(fixed: float) -> float:
+        return float(counts @ (strengths / (strengths + damping(fixed)))) - fixed
+
+    most = samples * (1 - 1e-9)
+    return damping(scipy.optimize.brentq(excess, 0, most) if excess(most) < 0 else most)
 
 
 def _on_grid(response: np.ndarray, texture: Texture, grid: Grid) -> Sensitivity:
     scaled = response.astype(float) * texture.deviation
     local = smoothed(scaled**2, grid, 2.0)
-    spectrum = mean_power(scaled[None], _window(grid), grid)
+    spectrum = mean_power(scaled[None], window(grid), grid)
     total = np.average(spectrum, weights=texture.multiplicity)
     if not total > 0:
         nothing = np.zeros(texture.size)
@@ -91,7 +102,7 @@ def _on_grid(response: np.ndarray, texture: Texture, grid: Grid) -> Sensitivity:
     return Sensitivity(diagonal, safe, *_octaves(np.outer(places, powers), counts))
 
 
-def _window(grid: Grid) -> np.ndarray:
+def window(grid: Grid) -> np.ndarray:
     """Fade the edges, whose jump would show as power in all frequencies."""
     lines = [
         np.sin(np.pi * (np.arange(n) + 0.5) / n) ** (0.5 * (axis in grid.axes))

@@ -146,6 +146,7 @@ class Descent:
             np.multiply(memory["residual_change"], column, out=residual)
             residual += state.residual
         else:
+            self._constraint.clip(point)
             self._residual_at(state, point, residual)
             if factor.any() and not np.isfinite(residual).all():
                 # The momentum has left the operator's domain: restart.

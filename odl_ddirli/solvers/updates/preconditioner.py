@@ -19,6 +19,8 @@ Preconditioner = Callable[[np.ndarray], np.ndarray]
 _FLOOR = 0.1
 # Cycles per pixel that carry most of an image, and that a complete scan shows.
 _BAND = (0.05, 0.25)
+# Over that band a scan's spectrum falls to a fifth, and a blur's below this.
+_STEEPEST = 1 / 15
 # Pixels below which an FFT does not repay more threads.
 _THREADED = 2**16
 
@@ -84,14 +86,10 @@ class Filter:
             self.diagonal = float(spectrum.mean()) or 1.0
         spectrum /= self.diagonal
         lines = [scipy.fft.fftfreq(n) for n in self._padded[:-1]]
-        lines.append(scipy.fft.rfftfreq(self._padded[-1]))
-        radii = np.sqrt(sum(np.square(line) for line in np.ix_(*lines)))
-        profile = _round(spectrum, radii * max(self._padded))
-        shape = [1] * len(grid.shape)
-        for axis, length in zip(grid.axes, profile.shape, strict=True):
-            shape[axis] = length
-        self._spectrum = (profile + _FLOOR).reshape(shape)
-        self.peak = float(profile.max())
+        radii = _radii([*lines, scipy.fft.rfftfreq(self._padded[-1])])
+        at_radius = _round(spectrum, radii, max(self._padded))
+        profile = at_radius(radii)
+        self._spectrum, self.peak = self._shaped(profile), float(profile.max())
         if is_quick:
             self.helps = 0 < self.peak < np.inf
             return
@@ -102,8 +100,15 @@ class Filter:
         self.helps = filtered > 1.05 * plain
         band = (_BAND[0] < radii) & (radii < _BAND[1])
         gaps = np.count_nonzero((spectrum < 0.25 * profile)[band])
-        is_even = self.helps or plain > 0.98
+        coarse, fine = at_radius(np.array(_BAND))
+        is_even = (self.helps or plain > 0.98) and fine > _STEEPEST * coarse
         self.is_complete = bool(is_even and gaps < 0.02 * band.sum())
+
+    def _shaped(self, profile: np.ndarray) -> np.ndarray:
+        shape = [1] * len(self._grid.shape)
+        for axis, length in zip(self._grid.axes, profile.shape, strict=True):
+            shape[axis] = length
+        return (profile + _FLOOR).reshape(shape)
 
     def _spectrum_of(self, model: Model, grid: Grid) -> np.ndarray:
         impulse = np.zeros(grid.shape)
@@ -135,8 +140,13 @@ class Filter:
         ``local`` has, for each entry of each row, a factor on FᵀF near that entry.
         The result is always a new array.
         """
+        shift = shift.reshape(len(shift), -1)
         if not self.helps:
-            return np.copy
+            diagonal = shift + (1 if local is None else local)
+            return lambda rows: rows / diagonal.astype(rows.dtype)
+        shift = (
+            np.exp(np.log(shift).mean(axis=1)) if shift.shape[1] > 1 else shift[:, 0]
+        )
         column = (-1, *[1] * self._spectrum.ndim)
         if local is None:
             gains = (1 / (self._spectrum + shift.reshape(column))).astype(np.float32)
@@ -150,10 +160,14 @@ class Filter:
         return lambda rows: self._convolve(rows * scaling, gains) * scaling
 
 
-def _round(spectrum: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """Replace each frequency by the strong ones at its radius."""
-    rings, values = np.rint(radii).astype(int).ravel(), spectrum.ravel()
+def _radii(lines: list[np.ndarray]) -> np.ndarray:
+    return np.sqrt(sum(np.square(line) for line in np.ix_(*lines)))
+
+
+def _round(spectrum: np.ndarray, radii: np.ndarray, count: int) -> Preconditioner:
+    """Return the strong frequencies at each radius, from so many rings in a cycle."""
+    rings, values = np.rint(radii * count).astype(int).ravel(), spectrum.ravel()
     weights = np.bincount(rings, values**2)
     seen = np.flatnonzero(np.bincount(rings))
     means = np.bincount(rings, values**3) / np.maximum(weights, np.finfo(float).tiny)
-    return np.interp(radii, seen, means[seen])
+    return lambda radii: np.interp(radii * count, seen, means[seen])

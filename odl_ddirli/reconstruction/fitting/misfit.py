@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from odl_ddirli.noise.estimate import roughness
-from odl_ddirli.reconstruction.measurement import Measurement
+from odl_ddirli.reconstruction.fitting.measurement import Measurement
 from odl_ddirli.solvers.loop.discrepancy import default_tau
 
 _FIT_MARGIN = 0.1

@@ -7,8 +7,12 @@ import numpy as np
 
 from odl_ddirli.core.layout import Grid
 from odl_ddirli.priors.frame import Frame, resampled
+from odl_ddirli.priors.phase import is_real
 from odl_ddirli.priors.prior import Prior
+from odl_ddirli.reconstruction.fitting.problem import Problem
 
+# As parts of the image's side.
+_PHASE_WIDTHS = 0.025, 0.06
 AIR = -1000.0  # In Hounsfield units.
 # The code that mends a stack of training images, and its effect undone.
 _TURNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -25,13 +29,26 @@ _TURNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 class Reading(NamedTuple):
     """A training image u counts as ``gain · (u − zero)``, after the code ``turn``.
 
-    ``spots`` is 1 where the prior does not hold.
+    ``spots`` is 1 where the prior does not hold. With a ``phase_width``, it is the
+    magnitude of a complex image, whose phase is smooth over so many pixels.
     """
 
     gain: float = 1.0
     zero: float = 0.0
     turn: str | None = None
     spots: np.ndarray | None = None
+    phase_width: float | None = None
+
+
+def first_readings(problem: Problem) -> list[Reading]:
+    """Return the ways in which the prior can describe images of the domain."""
+    prior, layout = problem.prior, problem.domain
+    if not (isinstance(prior, Prior) and layout.is_complex and is_real(prior)):
+        return [Reading()]
+    grid = layout.grids[0]
+    size = max(grid.shape[axis] for axis in grid.axes)
+    turning = [Reading(phase_width=max(share * size, 1)) for share in _PHASE_WIDTHS]
+    return turning + [Reading()] * prior.space.is_complex
 
 
 def frame_of(prior: Prior, grid: Grid, readings: list[Reading]) -> Frame:

@@ -60,7 +60,9 @@ class LearnedBesideSpots(Learned):
         weight = weight_for(setting, self._grid, self.weights)
         force = _WEAK * weight * setting.pixel_noise
         return [
-            Round(own.penalty, functools.partial(self._mixed, own, force / own.penalty))
+            own._replace(
+                denoise=functools.partial(self._mixed, own, force / own.penalty)
+            )
             for own in super().rounds(setting)
         ]
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from odl_ddirli.core.layout import thinned
 from odl_ddirli.core.running.progress import stage
-from odl_ddirli.noise.model import Noise
+from odl_ddirli.noise.model import Noise, white_noise
 from odl_ddirli.priors.regularizer import Regularizer
-from odl_ddirli.reconstruction.measurement import Measurement
-from odl_ddirli.reconstruction.problem import Problem
+from odl_ddirli.reconstruction.fitting.measurement import Measurement
+from odl_ddirli.reconstruction.fitting.problem import Problem
+from odl_ddirli.reconstruction.fitting.weighting import data_term
 from odl_ddirli.solvers.damping import Terms
 from odl_ddirli.solvers.leap import ddirli_start
 from odl_ddirli.solvers.loop.discrepancy import default_tau
@@ -18,9 +19,14 @@ from odl_ddirli.solvers.loop.observers import progress
 from odl_ddirli.solvers.loop.state import State, ratio
 from odl_ddirli.solvers.loop.stopping import Discrepancy, Divergence
 from odl_ddirli.solvers.updates.descent import Descent
+from odl_ddirli.solvers.updates.least_squares import Steps
 from odl_ddirli.solvers.updates.preconditioner import Filter
 
-_FIT_STEPS = 200
+_FIT_STEPS, _NEWTON_STEPS = 200, 8
+# Random images whose derivatives show how steeply each sample responds.
+_PROBES = 8
+# Gauss-Newton steps end when one leaves more than this part of the residual.
+_STALLED = 0.8
 # An operator that keeps less than this share of a constant does not see it.
 _SEEN = 0.1
 # Steps of conjugate gradients: for data that show all of the image, for others, and
@@ -52,8 +58,13 @@ def rough_fit(row: Measurement, fitted: np.ndarray) -> np.ndarray:
     """Return F(u) for a quick fit by least squares, given the one before."""
     problem, noise = row.problem, row.noise()
     data, plain = row.faults.for_first_fit(fitted)[None], Regularizer(problem.weights)
-    complete = is_complete(row, is_trial=False)
-    return problem.apply(find_start(problem, data, noise, complete, plain)[0])[0]
+    start = None if problem.is_linear else row.start
+    if start is None:
+        complete = is_complete(row, is_trial=False)
+        start = find_start(problem, data, noise, complete, plain)[0][0]
+    # A nonlinear fit is dear, so it is kept.
+    row.start = row.start if problem.is_linear else start
+    return problem.apply(start[None])[0]
 
 
 def pixel_noise(filter: Filter, noise: Noise) -> np.ndarray:
@@ -134,19 +145,67 @@ def find_start(
     complete scan the result is about its filtered back projection.
     """
     initial = initial_image(problem, data, noise, regularizer.mean())
-    filter = problem.filter_at(initial)
+    filter = problem.filter_at(initial, noise)
     x, steps, extra, shift = initial.copy(), _FEW if complete else _MORE, None, None
-    penalty = np.full(len(data), _PENALTY_WITH_FILTER if filter.helps else _PENALTY)
+    penalty = np.full(len(data), _penalty(filter))
     if not complete and (known := regularizer.gaussian(pixel_noise(filter, noise))):
         penalty, steps, (extra, shift) = 0 * penalty, _MANY, known
     elif not problem.is_linear:
-        return x, filter
-    term = problem.data_term(data, _levelled(noise), filter)
+        return (x := _newton(problem, x, data, noise)), problem.filter_at(x, noise)
+    term = data_term(problem, x, data, _levelled(noise), filter, extra is None)
     with stage("Finding a start", steps) as advance, np.errstate(all="ignore"):
-        term.descend(
-            x, term.residual(x), penalty, initial, steps, extra, shift, advance
-        )
+        residual, count = term.residual(x), Steps(steps, steps)
+        term.descend(x, residual, penalty, initial, count, extra, shift, advance)
     return x, filter
+
+
+def with_new_weights(row: Measurement, x: np.ndarray) -> np.ndarray:
+    """Carry a trial's image on, so that it is a start for the noise found since."""
+    if row.problem.is_linear:
+        return x
+    return _newton(row.problem, x[None], row.data[None], row.noise(is_trial=True))[0]
+
+
+def _newton(
+    problem: Problem, x: np.ndarray, data: np.ndarray, noise: Noise
+) -> np.ndarray:
+    """Take Gauss-Newton steps with levelled weights, where the noise's are uneven."""
+    if not noise.is_uneven:
+        return x
+    x = x.copy()
+    for _ in range(_NEWTON_STEPS):
+        even = _levelled_at(problem, x, noise)
+        filter = problem.filter_at(x, even)
+        term = data_term(problem, x, data, even, filter)
+        residual, penalty = term.residual(x), np.full(1, _penalty(filter))
+        before = problem.range.norm(residual)[0]
+        with np.errstate(all="ignore"):
+            term.descend(x, residual, penalty, x.copy(), Steps(_FEW, _MORE))
+        problem.constraint.apply(x)
+        if not problem.range.norm(residual)[0] < _STALLED * before:
+            break
+    return x
+
+
+def _penalty(filter: Filter) -> float:
+    return _PENALTY_WITH_FILTER if filter.helps else _PENALTY
+
+
+def _levelled_at(problem: Problem, x: np.ndarray, noise: Noise) -> Noise:
+    """Level the weights together with how steeply each sample responds at ``x``."""
+    model, image = problem.model(1), problem.range.zeros()
+    model(x)
+    slopes = np.zeros(image.shape)
+    for probe in white_noise(problem.domain, _PROBES, seed=4):
+        model.tangent(probe[None], image)
+        slopes = np.hypot(slopes, image)
+    assert noise.scale is not None
+    weights = noise.scale * slopes
+    if not (is_seen := weights > 0).any():
+        return noise
+    low, high = np.quantile(weights[is_seen], [0.05, 0.99])
+    scale = noise.scale / np.maximum(weights / max(low, high * _LEVELLED), 1)
+    return dataclasses.replace(noise, scale=scale.astype(image.dtype))
 
 
 def _levelled(noise: Noise) -> Noise:

@@ -25,22 +25,28 @@ from odl_ddirli.core.model import (
 from odl_ddirli.core.running.progress import stage
 from odl_ddirli.core.running.threads import serial_blas
 from odl_ddirli.learning.kernel import KernelOperator
+from odl_ddirli.noise.estimate import roughness
+from odl_ddirli.noise.holding_out import (
+    HELD_OUT,
+    samples_to_hold_out,
+    vital_samples,
+)
 from odl_ddirli.noise.model import Noise, given_deviations, white_noise
+from odl_ddirli.noise.unreached import unreached
 from odl_ddirli.priors.denoisers import Denoise
 from odl_ddirli.priors.frame import resampled
+from odl_ddirli.priors.phase import grid_for
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.priors.regularizer import Weights
 from odl_ddirli.projectors.acceleration import precompute
 from odl_ddirli.scans.scan import Scan
 from odl_ddirli.solvers.learned import learned_damping
-from odl_ddirli.solvers.loop.constraint import Constraint
+from odl_ddirli.solvers.loop.constraint import Constraint, Continued
 from odl_ddirli.solvers.loop.state import State
-from odl_ddirli.solvers.updates.implicit import DataTerm
 from odl_ddirli.solvers.updates.preconditioner import Filter
 
 AnyPrior: TypeAlias = Prior | Denoise | Functional
 
-_HELD_OUT = 1 / 8
 # It forgets an entry when the user lets go of its key.
 _fast_operators: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
@@ -139,20 +145,14 @@ class Problem:
 
         self._adjoint_factor, self._counters = 1.0, [[0]]
         if not model.is_thread_safe:  # The package's own operators need no check.
-            model = self.model(1)
             with np.errstate(all="ignore"):
-                if not self.is_linear:
-                    # Many nonlinear operators are defined for positive values only.
-                    point = abs(1 + white_noise(self.domain, 1, seed=0))
-                    self.constraint.apply(point)
-                    model(point)
-                self._adjoint_factor = adjoint_factor(model)
+                self._adjoint_factor = adjoint_factor(self._linearized())
         with stage("Setting up"), serial_blas():
             self.filter = Filter(self.model(1)) if self.is_linear else None
         if self.filter is not None and not 0 < self.filter.diagonal < math.inf:
             raise ValueError("`op` is zero, or gives NaN; check the operator")
         # Every row needs these, and counts them.
-        _ = self.unreached, self.filter and self.filter.helps and self._coverage
+        _ = self.unreached, self.coverage, self.scan or self._vital
 
     def with_noise(self, deviations: Any) -> "Problem":
         """Return the same problem with other ``deviations``, checked already."""
@@ -191,15 +191,19 @@ class Problem:
         """Return a new model with the true adjoint."""
         model, factor = true_adjoint_model(self.op, batch), self._adjoint_factor
         model = model if factor == 1 else RescaledAdjoint(model, factor)
-        return _Counted(model, self._counters, self.cancelled)
+        model = _Counted(model, self._counters, self.cancelled)
+        if self.is_linear or self.constraint.bounds is None:
+            return model
+        return Continued(model, self.constraint.bounds)
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         return self.model(len(rows))(rows.astype(self.domain.dtype, copy=False))
 
-    def filter_at(self, rows: np.ndarray) -> Filter:
+    def filter_at(self, rows: np.ndarray, noise: Noise) -> Filter:
         if self.filter is not None:
             return self.filter
-        model = self.model(1)
+        # The weights often make up for the slope, as under Beer and Lambert's law.
+        model = noise.whitened(self.model(1))
         model(rows)
         filter = Filter(model)
         if not 0 < filter.diagonal < math.inf:
@@ -207,60 +211,77 @@ class Problem:
             filter.diagonal = 1.0
         return filter
 
-    def data_term(self, data: np.ndarray, noise: Noise, filter: Filter) -> DataTerm:
-        local = None
-        if noise.scale is not None and filter.helps and self._coverage is not None:
-            weights = np.square(noise.scale)
-            local = self._back(weights) / self._coverage
-            local.clip(weights.mean() / 1e3, weights.max(axis=1)[:, None], out=local)
-        model = noise.whitened(self.model(len(data)))
-        return DataTerm(model, noise.whiten(data), filter, local)
+    def noise_bound(self, known: np.ndarray) -> float:
+        """Bound white noise by the roughness of the data's back projection.
 
-    def _back(self, rows: np.ndarray) -> np.ndarray:
+        That is the tighter bound where data are no picture, as in k-space.
+        """
+        if not self.is_linear or self.scan:
+            return math.inf
+        both = known, white_noise(self.range, 1, seed=1)[0]
+        rows = np.where(np.isnan(known), 0, both).astype(self.range.dtype)
+        own, unit = (roughness(self.domain, row).deviation for row in self.back(rows))
+        return own / unit if unit < math.inf else math.inf
+
+    def back(self, rows: np.ndarray) -> np.ndarray:
         images = self.domain.zeros(len(rows))
         self.model(len(rows)).adjoint(rows, images)
         return images
 
     @_shared
-    def _coverage(self) -> np.ndarray | None:
+    def coverage(self) -> np.ndarray | None:
         """The back projection of ones, if the operator adds up as a scan does."""
-        coverage = self._back(self.range.zeros() + 1) if self.is_linear else None
-        if coverage is None or coverage.min() < 0 or not coverage.any():
+        coverage = self.back(self.range.zeros() + 1) if self.is_linear else None
+        if coverage is None or not -1e-6 * coverage.max() < coverage.min():
             return None
         return np.maximum(coverage, 1e-6 * coverage.max())
+
+    def of_prior(self, rows: np.ndarray) -> np.ndarray:
+        """Return a learned prior's own rows as rows of the domain."""
+        grid = grid_for(self.prior, self.domain)
+        rows = self.prior.in_units(resampled(rows, self.prior.grid, grid))
+        return rows if grid is self.domain.grids[0] else (rows + 0j).view(float)
 
     @_shared
     def usual_data(self) -> np.ndarray:
         """The data of a few images that a learned prior has held out."""
-        images = resampled(
-            self.prior.held_out[:3], self.prior.grid, self.domain.grids[0]
-        )
-        return self.apply(self.prior.in_units(images))
+        return self.apply(self.of_prior(self.prior.held_out[:3]))
 
     @_shared
     def scan(self) -> Scan | None:
         """The views and cells, if the operator is a ray transform."""
         return Scan.of(self.op)
 
+    def held_out(self, given: np.ndarray) -> np.ndarray:
+        """Return the samples that trials are not shown; of a scan, whole views."""
+        if not self.scan:
+            return samples_to_hold_out(self.range, ~given | self.unreached, self._vital)
+        held = np.zeros_like(given).reshape(len(self.scan.angles), -1)
+        held[self.scan.views_to_hold_out(HELD_OUT)] = True
+        return held.ravel() & given
+
+    def _linearized(self) -> Model:
+        """Return a model of one row, linearized at an ordinary point."""
+        model = self.model(1)
+        if not self.is_linear:
+            # Many nonlinear operators are defined for positive values only.
+            point = abs(1 + white_noise(self.domain, 1, seed=0))
+            self.constraint.apply(point)
+            model(point)
+        return model
+
     @_shared
-    def held_out(self) -> np.ndarray:
-        """The samples that trials are not shown: whole views of a scan, or any."""
-        reals = self.range.reals_per_entry
-        held = np.zeros(self.range.size // reals, bool)
-        if self.scan:
-            views = self.scan.views_to_hold_out(_HELD_OUT)
-            held.reshape(len(self.scan.angles), -1)[views] = True
-        else:
-            held[: math.ceil(_HELD_OUT * (held.size - 1))] = True
-            np.random.default_rng(0).shuffle(held)
-        return held.repeat(reals)
+    def _vital(self) -> np.ndarray:
+        if not self.is_linear:
+            return np.zeros(self.range.size, bool)
+        return vital_samples(self.model(1))
 
     @_shared
     def unreached(self) -> np.ndarray:
         """The samples that no image affects, as under a mask in the operator."""
-        if not self.is_linear:
-            return np.zeros(self.range.size, bool)
-        return self.apply(white_noise(self.domain, 1, seed=2))[0] == 0
+        if self.is_linear:
+            return unreached(self.model(1))
+        return np.zeros(self.range.size, bool)
 
 
 def _fast(op: Any) -> Any:
@@ -290,7 +311,6 @@ def _same_field(prior: Prior, domain: Layout) -> bool:
     return (
         first.shape == second.shape
         and np.allclose(first, second, rtol=0, atol=1e-3 * np.ptp(first, axis=0))
-        and prior.space.is_complex == domain.is_complex
         and min(*prior.space.shape, *domain.space.shape) >= prior.mixtures[-1].side
     )
 
@@ -298,8 +318,8 @@ def _same_field(prior: Prior, domain: Layout) -> bool:
 def _checked_prior(prior: Any, domain: Layout) -> Any:
     if isinstance(prior, Prior):
         own = Layout(prior.space)
-        if (own.shape, own.size) != (domain.shape, domain.size) and not _same_field(
-            prior, domain
+        if own.is_complex > domain.is_complex or (
+            own.shape != domain.shape and not _same_field(prior, domain)
         ):
             raise ValueError(
                 f"`prior` was learned on {prior.space!r}, but op.domain is "

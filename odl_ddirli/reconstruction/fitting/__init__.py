@@ -1,0 +1,1 @@
+"""One fit: the problem, its data and noise, a start, and a run of the loop."""
