@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import odl
+import scipy.fft
 import scipy.ndimage
 import scipy.sparse
 import scipy.sparse.linalg
@@ -13,18 +14,20 @@ Map = Callable[[np.ndarray], np.ndarray]
 
 
 class Matched(odl.Operator):
-    """A linear map of a space into itself, given with its transpose."""
+    """A linear map, given with its transpose. Both spaces have cells of one size."""
 
-    def __init__(self, space: Any, forward: Map, backward: Map) -> None:
-        super().__init__(space, space, linear=True)
+    def __init__(
+        self, space: Any, forward: Map, backward: Map, range: Any = None
+    ) -> None:
+        super().__init__(space, space if range is None else range, linear=True)
         self._forward, self._backward = forward, backward
 
     def _call(self, x: Any) -> Any:
-        return self._forward(x.asarray())
+        return self.range.element(self._forward(x.asarray()))
 
     @property
     def adjoint(self) -> "Matched":
-        return Matched(self.domain, self._backward, self._forward)
+        return Matched(self.range, self._backward, self._forward, self.domain)
 
 
 def blur(space: Any, width: float = 2) -> Matched:
@@ -32,6 +35,40 @@ def blur(space: Any, width: float = 2) -> Matched:
         return scipy.ndimage.gaussian_filter(image, width, mode="constant")
 
     return Matched(space, apply, apply)
+
+
+def coils(mask: np.ndarray, count: int, rng: np.random.Generator) -> Matched:
+    """Return MRI with a ring of coils. `mask` marks the samples of k-space taken."""
+    space = odl.uniform_discr([0, 0], mask.shape, mask.shape, dtype=complex)
+    axis = np.linspace(-1, 1, len(mask))
+    turns = (np.arange(count) + rng.random()) / count
+    offsets = (
+        axis[:, None] + 1j * axis - 1.5 * np.exp(2j * np.pi * turns)[:, None, None]
+    )
+    maps = 1 / offsets if count > 1 else np.ones_like(offsets)
+    maps /= np.linalg.norm(maps, axis=0)
+
+    def measure(image: np.ndarray) -> np.ndarray:
+        return mask * scipy.fft.fft2(maps * image, norm="ortho")
+
+    def combine(data: np.ndarray) -> np.ndarray:
+        return (maps.conj() * scipy.fft.ifft2(mask * data, norm="ortho")).sum(axis=0)
+
+    return Matched(space, measure, combine, space**count)
+
+
+class Absorption(odl.Operator):
+    """Beer and Lambert's law: the photons that are left after each optical depth."""
+
+    def __init__(self, space: Any, photons: float) -> None:
+        super().__init__(space, space)
+        self._photons = photons
+
+    def _call(self, x: Any) -> Any:
+        return self._photons * np.exp(-x.asarray())
+
+    def derivative(self, point: Any) -> Any:
+        return odl.MultiplyOperator(-self(point))
 
 
 class Reaction(odl.Operator):

@@ -90,9 +90,9 @@ class Functional(Regularizer):
     def rounds(self, setting: Setting) -> Iterator[Round]:
         force = _FORCE * (self.weights.patch or 1e-6) * setting.object_noise
         self._steps = np.ones(len(force))
-        for penalty, tolerance in convex_penalties(setting, force, _LEVELS):
+        for penalty, tolerance, negligible in convex_penalties(setting, force, _LEVELS):
             denoise = functools.partial(self._denoise, force / penalty)
-            yield Round(penalty, denoise, tolerance)
+            yield Round(penalty, denoise, tolerance, negligible)
 
     def _denoise(self, moves: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.stack(list(map(self._moved, rows, moves, range(len(rows)))))

@@ -108,6 +108,10 @@ class Setting(NamedTuple):
     def pace(self) -> Pace:
         return Pace(Steps(2, 2), 1.0) if self.is_complete else Pace(Steps(4, 24), 1.5)
 
+    def negligible(self, k: int) -> float:
+        """After the planned rounds, such a part of the image is not worth another."""
+        return 1e-3 * (k + 1 >= self.rounds)
+
     def tolerance(self, k: int) -> float:
         """Beyond the planned rounds, an ever slower creep counts as rest."""
         return (0.15 if self.is_quick else 0.05) * max(k / self.rounds, 1) ** 2
@@ -166,8 +170,8 @@ class Facts(NamedTuple):
 
 def convex_penalties(
     setting: Setting, force: np.ndarray, ends: tuple[float, float]
-) -> Iterator[tuple[np.ndarray, float]]:
-    """Yield each round's penalty and tolerance, for a proximal map of that force.
+) -> Iterator[tuple[np.ndarray, float, float]]:
+    """Yield each round's penalty and tolerances, for a proximal map of that force.
 
     Its moves fall between the ``ends``, which are parts of the image's range.
     """
@@ -175,7 +179,7 @@ def convex_penalties(
     for k in itertools.count():
         penalty = force / (levels[: k + 1][-1] * spread)
         tolerance = setting.tolerance(k) / (1 if k + 1 >= len(levels) else _EARLY)
-        yield np.maximum(penalty, LEAST_PENALTY), tolerance
+        yield np.maximum(penalty, LEAST_PENALTY), tolerance, setting.negligible(k)
 
 
 def annealed(rounds: list[Round]) -> list[Round]:

@@ -180,11 +180,14 @@ class Smoothness(Regularizer):
             share = 1 / (2 + (k / _MOVES) ** 2)
             penalty = penalty * np.clip(self._penalty() / penalty, 0.25, 4) ** share
             drift = np.array([max(s.drift for s, _ in row) for row in self._spectra])
-            is_steady = (k > 0) & (drift < 2 * setting.tolerance(k)) | (k > 4 * _MOVES)
+            is_steady = (k > 0) & (drift < 2 * setting.tolerance(k)) | (
+                k + 1 >= setting.rounds
+            )
             growth = GROWTH ** max(k - setting.rounds, 0)
             denoise = functools.partial(self._denoise, setting, growth * penalty, share)
             tolerance = setting.tolerance(k) * is_steady
-            yield Round(growth * penalty[:, None] * firmness, denoise, tolerance)
+            each = growth * penalty[:, None] * firmness
+            yield Round(each, denoise, tolerance, setting.negligible(k))
 
     def _penalty(self) -> np.ndarray:
         each = [[spectrum.penalty for spectrum, _ in row] for row in self._spectra]

@@ -52,7 +52,10 @@ def looks_spotty(layout: Layout, row: np.ndarray) -> bool:
             for box in scipy.ndimage.find_objects(islands)
         ]
         energies = np.bincount(islands.ravel(), sizes**2)[1:]
-        if energies @ np.greater(extents, _LONGEST) > energies.sum() / 2:
+        if (
+            energies @ np.greater(extents, min(_LONGEST, max(image.shape) / 4))
+            > energies.sum() / 2
+        ):
             return False
     return True
 

@@ -118,9 +118,9 @@ class TotalVariation(Regularizer):
 
     def rounds(self, setting: Setting) -> Iterator[Round]:
         force = weight_for(setting, self._grid, self.weights) * setting.pixel_noise
-        for penalty, tolerance in convex_penalties(setting, force, _LEVELS):
+        for penalty, tolerance, negligible in convex_penalties(setting, force, _LEVELS):
             denoise = functools.partial(self._denoise, force / penalty)
-            yield Round(penalty, denoise, tolerance)
+            yield Round(penalty, denoise, tolerance, negligible)
 
     def _denoise(self, weight: np.ndarray, rows: np.ndarray) -> np.ndarray:
         halves, waiting = [rows, rows], enumerate(self._sides)

@@ -44,14 +44,15 @@ def reconstruct(
         What is known about the image. A `Prior` comes from `learn_prior`. A function
         ``denoise(image, level)`` is given an array, and returns it with white noise
         of the deviation ``level`` removed. A functional needs a ``proximal``; its
-        weight is chosen from the noise. By default, total variation.
+        weight is chosen from the noise. By default, held-out data choose among flat
+        regions, a smooth field and sparse spots.
     learned : odl.Operator, optional
         An operator as for `ddirli`, which then provides the start. That settles
         what the data leave open in a nonlinear problem, such as Schlieren's sign.
     noise_std : float or array, optional
         The standard deviation of the samples of ``rhs``, broadcast to its shape;
         ``inf`` leaves a sample out. By default it is estimated from the data, also
-        where it grows with the signal, with an allowance for model error.
+        for counts and for each part, with an allowance for model error.
     bounds : (low, high), optional
         Numbers, arrays or None. ``(0, None)`` helps a lot where it is true.
     x0 : element or array, optional
@@ -75,7 +76,8 @@ def reconstruct(
     Result
         Its ``message`` says what was found. Its ``parameters`` record the
         ``noise_std`` and ``weights`` used, whether the result ``fits_data``, the
-        ``model_error``, the ``held_out_error``, the operator's ``calls``, and the
+        ``model_error``, whether they are ``counts`` and the run has ``settled``, the
+        ``held_out_error``, the operator's ``calls``, and the
         ``prior_trust`` and ``prior_gain``. The faults are in ``outliers``,
         ``bad_cells``, ``bad_views``, ``uneven_cells``, ``doubtful_cells``,
         ``ring_level`` and ``drift_level``.
@@ -84,8 +86,8 @@ def reconstruct(
     -----
     SolverWarning
         Before the work, if the data prove a cause such as a misplaced axis. After it,
-        if the data are not fitted, if a stripe was kept that may be a fault, or if the
-        prior is set aside.
+        if the data are not fitted, if a stripe was kept that may be a fault, if the
+        run has not settled, or if the object is unlike the prior.
 
     Examples
     --------

@@ -92,7 +92,8 @@ def landweber(
     damping : Damping or list of them, optional
         Your own terms, which each step subtracts too.
     bounds : (low, high), optional
-        Numbers, arrays or None. Each iterate is clipped, after ``projection``.
+        Numbers, arrays or None. Each iterate is clipped, after ``projection``. A
+        nonlinear ``op`` is never called outside them.
     momentum : bool
         Use Nesterov's momentum with restart.
     progress : bool, optional

@@ -203,9 +203,10 @@ def test_a_prior_of_real_images_serves_one_with_a_smooth_phase(space):
     op = fourier(np.random.default_rng(0).random((24, 24)) < 1.1 - 2.2 * radii)
     truth = images[0] * np.exp(1j * (2 + x - y**2))
     data, prior = k_space(op, truth, 0.03), dd.learn_prior(images[1:], space=space)
-    result = dd.reconstruct(op, data, prior)
+    result = dd.reconstruct(op, data, prior, noise_std=0.03)
     assert result.parameters["prior_trust"] > 0.5 and "phase" in result.message
-    assert gap(result, truth) < 0.85 * gap(dd.reconstruct(op, data), truth)
+    plain = dd.reconstruct(op, data, weights={"default": (1, 0, 0)})
+    assert gap(result, truth) < 0.85 * gap(plain, truth)
 
 
 @pytest.mark.parametrize("gains, given", [((1, 1), False), ((1, 1e3), True)])

@@ -22,6 +22,7 @@ from released_journals import OP, SPACE, STACK, STEPS
 import odl_ddirli as dd
 from odl_ddirli.core.compat import IS_ODL_1
 from odl_ddirli.priors.regularizer import Setting
+from odl_ddirli.reconstruction.fitting import run
 from odl_ddirli.volumes import storage, tasks
 
 FUNCTIONALS = odl.functionals if IS_ODL_1 else odl.solvers
@@ -41,7 +42,8 @@ def expected(stack):
 @pytest.fixture
 def short_runs(monkeypatch):
     """A journal does not care how good the images are."""
-    monkeypatch.setattr(Setting, "rounds", 6)
+    monkeypatch.setattr(Setting, "rounds", 3)
+    monkeypatch.setattr(run, "_PATIENCE", 1)
 
 
 @pytest.fixture

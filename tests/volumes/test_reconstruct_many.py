@@ -25,7 +25,8 @@ from odl_ddirli.volumes import tasks, workers
 OP = scan()
 EXACT = np.array([OP(image).asarray() for image in blobs((16, 16), 18, seed=3)])
 STACK = EXACT + 0.05 * np.random.default_rng(0).standard_normal(EXACT.shape, "float32")
-OPTIONS = {"noise_std": 0.05, "bounds": (0, None)}
+# With the weight given, fewer trials run.
+OPTIONS = {"noise_std": 0.05, "bounds": (0, None), "weights": {"tv": 0.5}}
 L1 = (odl.functionals if IS_ODL_1 else odl.solvers).L1Norm
 
 pytestmark = pytest.mark.filterwarnings("ignore::odl_ddirli.SolverWarning")
@@ -69,7 +70,7 @@ def in_batches(monkeypatch):
 def test_each_slice_is_what_reconstruct_gives(op, prior, noise_std, in_batches):
     stack = [STACK[0], 0.01 * STACK[1], 0 * STACK[2], STACK[3] - EXACT[3]]
     stack = stack if op.is_linear else STACK[:2] ** 2
-    options = OPTIONS | {"noise_std": noise_std, "prior": prior()}
+    options = OPTIONS | {"noise_std": noise_std, "prior": prior(), "weights": None}
     for data, result in zip(stack, many(stack, op, **options), strict=True):
         alone = dd.reconstruct(op, data, **options)
         assert (result.x - alone.x).norm() <= 0.01 * alone.x.norm()
@@ -91,7 +92,7 @@ def test_each_slice_has_its_own_noise(kind, store, in_batches):
     given = list(std) if kind == "list" else std
     given = store(kind, std) if kind in ("hdf5", "dask") else given
     for data, own, result in zip(stack, std, many(stack, noise_std=given), strict=True):
-        alone = dd.reconstruct(OP, data, noise_std=own, bounds=(0, None))
+        alone = dd.reconstruct(OP, data, **OPTIONS | {"noise_std": own})
         assert error(result.x, alone.x) < 0.01
         assert result.parameters["noise_std"] == pytest.approx(
             alone.parameters["noise_std"]

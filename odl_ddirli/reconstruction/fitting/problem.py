@@ -336,7 +336,7 @@ def _checked_prior(prior: Any, domain: Layout) -> Any:
         except NotImplementedError as error:
             raise TypeError(
                 "`prior` is a functional without a `proximal`; give one that has it, "
-                "or leave `prior` out for total variation"
+                "or leave `prior` out for the default"
             ) from error
     elif prior is not None and (isinstance(prior, odl.Operator) or not callable(prior)):
         raise TypeError(

@@ -1,5 +1,6 @@
 """The step taken implicitly, toward a reference that a denoiser moves."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ class Round(NamedTuple):
     #: The run has settled if the image moves by less than this part of what the
     #: denoiser takes away, which is the force that holds the data back.
     tolerance: np.ndarray | float = 0.0
+    #: Or if it moves by less than this part of its own variation.
+    negligible: float = 0.0
     #: Whether the result is a mean that includes this round.
     is_averaged: bool = False
 
@@ -75,7 +78,7 @@ class Implicit:
         else:
             memory.update({name: state.x.copy() for name in ("u", "z", "reference")})
             memory.update(dual=np.zeros_like(state.x), sum=0.0, count=0)
-        penalty, denoise, tolerance, is_averaged = next(self._rounds)
+        penalty, denoise, tolerance, negligible, is_averaged = next(self._rounds)
         u, dual, before = memory["u"], memory["dual"], memory["z"]
         penalty = penalty.reshape(len(u), -1)
         dual *= (memory.get("penalty", penalty) / penalty).astype(u.dtype)
@@ -92,9 +95,12 @@ class Implicit:
             own = dual * (z == denoised)  # Not the force of the bounds.
             changes = (rows * units for rows in (z - before, z - u, own, z))
             move, gap, force, size = (np.sqrt(plain_inner(c, c)) for c in changes)
-            least = ROUNDING * np.finfo(z.dtype).eps * size
-            excess = np.maximum(np.maximum(move, gap) - least, 0)
+            rounding = ROUNDING * np.finfo(z.dtype).eps * size
+            excess = np.maximum(np.maximum(move, gap) - rounding, 0)
             state.settled = excess / tolerance <= force
+            if negligible:
+                spread = (z * units).std(axis=1, dtype=float) * math.sqrt(z.shape[1])
+                state.settled |= move <= negligible * spread
         if is_averaged:
             memory.update(sum=memory["sum"] + z, count=memory["count"] + 1)
             z = memory["sum"] / memory["count"]
