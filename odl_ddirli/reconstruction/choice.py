@@ -10,6 +10,7 @@ from odl_ddirli.priors.prior import Prior
 from odl_ddirli.priors.regularizer import Weights
 from odl_ddirli.priors.unusual import unusual_spots
 from odl_ddirli.reconstruction.defaults import (
+    SPARSE_DOUBT,
     Default,
     flat_defaults,
     trials_of,
@@ -26,7 +27,7 @@ from odl_ddirli.reconstruction.fitting.readings import (
 )
 from odl_ddirli.reconstruction.fitting.run import Fit
 from odl_ddirli.reconstruction.fitting.start import is_complete, pixel_noise
-from odl_ddirli.reconstruction.judge import CLEAR, Judge
+from odl_ddirli.reconstruction.judge import CLEAR, Expectation, Judge
 from odl_ddirli.reconstruction.trials import settled_trials
 
 
@@ -104,7 +105,12 @@ def _judge_prior(row: Measurement, default: Default, trial: Fit) -> Choice:
     # On complete data the defaults differ little, and all lose if one does.
     if share < 1 or (has_gaps and trust is None):
         (default,) = with_rivals([row], [default])
-    if trust is None:
+    if trust is None and default.shares[Kind.SPARSE] == 1:
+        # Clear spots have spoken for themselves, and a blend would blur them.
+        unlikely = Expectation(0, SPARSE_DOUBT)
+        trust = judge.likely_share(trial.fitted, default.trial.fitted, unlikely)
+        trust = float(round(trust))
+    elif trust is None:
         trust = judge.share(trial.fitted, default.trial.fitted)
         if not problem.is_linear:
             # Two solutions may differ in sign, and then their blend is none.

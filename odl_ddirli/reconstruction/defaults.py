@@ -17,7 +17,7 @@ _STRONGER = 5
 # Held-out data hardly see the fine detail that an operator damps. So a rival is
 # expected to win if its own fit speaks for it: a spectrum too steep for edges, or few
 # spots. These are the deviations of that expectation.
-_SMOOTH_DOUBT, _SPARSE_DOUBT = 0.4, 0.2
+_SMOOTH_DOUBT, SPARSE_DOUBT = 0.4, 0.2
 # An image with a spot in more than this share of its pixels is not sparse.
 _CROWDED = 1 / 3
 # In χ². The search for the width goes on until it meets such a rise.
@@ -106,7 +106,7 @@ def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Defau
     if (width := _spot_width(row, default.trial.result.x)) is not None:
         (spots,) = trials_of([row], [Candidate(Kind.SPARSE, spot_width=width)])
         if given or spots.facts.are_clear:
-            default = joined(Kind.SPARSE, spots, Expectation(1, _SPARSE_DOUBT))
+            default = joined(Kind.SPARSE, spots, Expectation(1, SPARSE_DOUBT))
         default = default._replace(spot_width=width * (default.shares[Kind.SPARSE] > 0))
     if (winner := Kind(int(np.argmax(default.shares)))) in trials:
         revise(row, trials[winner].fitted)

@@ -104,7 +104,7 @@ class Measurement:
         if self._level is None or self.is_cropped:
             return Change.NONE
         # What was taken for an outlier may be a bright sample's noise.
-        shown = self.faults.given & ~self.problem.unreached
+        shown = (self.used | self.faults.outliers) & ~self.problem.unreached
         rows = fitted, self.faults.data - self.faults.offsets
         residual = Residual(*rows, shown & ~self.held_out, shown & self.held_out)
         change = self._level.refit(residual, self._least, self.is_undercut)
