@@ -116,21 +116,32 @@ class _Multiple(Model):
         out *= self._factor
 
 
-class RescaledAdjoint(Model):
+class Wrapper(Model):
+    """Passes each call on to ``inner``, unless a subclass does otherwise."""
+
+    def __init__(self, inner: Model) -> None:
+        super().__init__(inner.op, inner.batch, inner.name)
+        self.inner, self.parts = inner, (inner,)
+
+    def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self.inner.forward(rows, out)
+
+    def tangent(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self.inner.tangent(rows, out)
+
+    def adjoint(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self.inner.adjoint(rows, out)
+
+
+class RescaledAdjoint(Wrapper):
     """A model whose adjoint is multiplied by ``factor``."""
 
     def __init__(self, inner: Model, factor: float) -> None:
-        super().__init__(inner.op, inner.batch, inner.name)
-        self.parts, self._factor = (inner,), factor
-
-    def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
-        self.parts[0].forward(rows, out)
-
-    def tangent(self, rows: np.ndarray, out: np.ndarray) -> None:
-        self.parts[0].tangent(rows, out)
+        super().__init__(inner)
+        self._factor = factor
 
     def adjoint(self, rows: np.ndarray, out: np.ndarray) -> None:
-        self.parts[0].adjoint(rows, out)
+        self.inner.adjoint(rows, out)
         out *= self._factor
 
 

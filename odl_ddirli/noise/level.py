@@ -12,6 +12,7 @@ from odl_ddirli.core.smoothing import smoothed
 from odl_ddirli.noise.chance import robust_std
 from odl_ddirli.noise.counts import Counts, as_counted, find_counts, suits_better
 from odl_ddirli.noise.estimate import (
+    deviation_along,
     is_noiseless,
     roughness,
     sampling_error,
@@ -105,7 +106,9 @@ class Level:
         if is_noiseless(layout, known):
             first = 0.0
         elif whole == math.inf:
-            first = 0.01 * float(np.nanstd(known))
+            # Scattered samples have no neighbours, so the next ones stand in.
+            first = deviation_along(known[np.isfinite(known)].astype(float), 0)
+            first = first if first < math.inf else 0.01 * float(np.nanstd(known))
         elif not np.ndim(first):
             growth = varying_deviations(layout, known)
             if growth and growth.linear_in is not None and len(self._parts) == 1:

@@ -25,8 +25,9 @@ Denoise = Callable[[np.ndarray, float], ElementLike]
 # Times the weight `patch`, a prior's force over that of the back-projected noise.
 _FORCE = 1.15
 _SEARCH_STEPS = 30
-# How far a proximal map moves in the first and last round, over the image's range.
-_LEVELS = 0.12, 0.04
+# How far a proximal map moves in the first round, over the image's range, and in the
+# last, over the weight `finest`.
+_FIRST_MOVE, _PER_FINEST = 0.12, 2.0
 
 
 class UsersDenoiser(Regularizer):
@@ -90,7 +91,9 @@ class Functional(Regularizer):
     def rounds(self, setting: Setting) -> Iterator[Round]:
         force = _FORCE * (self.weights.patch or 1e-6) * setting.object_noise
         self._steps = np.ones(len(force))
-        for penalty, tolerance, negligible in convex_penalties(setting, force, _LEVELS):
+        last = _PER_FINEST * self.weights.finest
+        ends = max(_FIRST_MOVE, last), last
+        for penalty, tolerance, negligible in convex_penalties(setting, force, ends):
             denoise = functools.partial(self._denoise, force / penalty)
             yield Round(penalty, denoise, tolerance, negligible)
 

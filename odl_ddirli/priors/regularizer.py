@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,7 +57,7 @@ class Weights:
             if name not in _SHARES:
                 check = positive if name in ("finest", "tv") else non_negative
                 checked[name] = check(value, label)
-            elif isinstance(value, Collection) and len(value) == 3 and any(value):
+            elif np.shape(np.array(value, object)) == (3,) and any(value):
                 checked[name] = tuple(non_negative(share, label) for share in value)
             else:
                 raise ValueError(
@@ -194,6 +194,8 @@ class Regularizer:
 
     #: Whether it knows no units, so that each part of the image may have its own.
     is_generic = False
+    #: Whether its last rounds hardly change a prediction, so that trials skip them.
+    has_slow_finish = False
 
     def __init__(self, weights: Weights) -> None:
         self.weights = weights

@@ -26,6 +26,8 @@ _CLEAR = 10.0
 _FIRMEST = 30.0
 # The penalty adapts in so many rounds, and then grows.
 _FIRST_ROUNDS = 15
+# Under the logarithm it waits so many times as long, while split spots gather.
+_GATHERING = 4
 # The weights go this part of their way in a round, so that the image can follow.
 _STRIDE = 0.2
 _INNER_STEPS = 6
@@ -88,8 +90,8 @@ class Sparsity(Regularizer):
 
     def rounds(self, setting: Setting) -> Iterator[Round]:
         start, local = setting.start, setting.local
-        self._is_positive, self._noise = setting.is_positive, setting.pixel_noise
-        unit = self._noise.astype(start.dtype)[:, None]
+        self._is_positive = setting.is_positive
+        unit = setting.pixel_noise.astype(start.dtype)[:, None]
         seen = np.square(self._blurred(setting.probe())).mean(axis=1, keepdims=True)
         seen = seen * (1 if local is None else local / local.mean(1, keepdims=True))
         # From here on, all is in units of the pixel noise.
@@ -102,18 +104,19 @@ class Sparsity(Regularizer):
         peak = np.maximum(abs(self._spots).max(axis=1, keepdims=True), 1)
         base = np.maximum(_THRESHOLD * typical / peak, LEAST_PENALTY / _FIRMEST)
         firmness = self._firmness()
-        shares, growth = np.ones_like(start), 1.0
+        shares = np.ones_like(start)
+        free = _FIRST_ROUNDS * (1 if self._is_convex else _GATHERING)
         for k in itertools.count():
-            if k < _FIRST_ROUNDS:
+            if k < free:
                 firmness = firmness * (self._firmness() / firmness) ** _STRIDE
-            else:
-                growth *= GROWTH
+            if k >= _FIRST_ROUNDS and not self._is_convex:
                 clarity = abs(self._heights) * self._sensitivity / _CLEAR
-                shares += _STRIDE * (1 / (1 + clarity) - shares) * (not self._is_convex)
+                shares += _STRIDE * (1 / (1 + clarity) - shares)
+            growth = GROWTH ** max(k + 1 - free, 0)
             penalty = base * growth * firmness
             forces = _THRESHOLD * shares * self._sensitivity
             denoise = functools.partial(self._denoise, forces, penalty, unit)
-            may_end = k > 2 * _FIRST_ROUNDS
+            may_end = k > free + _FIRST_ROUNDS
             yield Round(penalty, denoise, may_end * growth * setting.tolerance(0) / 3)
 
     def _firmness(self) -> np.ndarray:

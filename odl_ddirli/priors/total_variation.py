@@ -106,7 +106,7 @@ class TotalVariation(Regularizer):
     One-sided differences favour one diagonal, so two mirrored maps are averaged.
     """
 
-    is_generic = True
+    is_generic = has_slow_finish = True
 
     def __init__(self, layout: Layout, weights: Weights) -> None:
         super().__init__(weights)

@@ -8,17 +8,18 @@ import scipy.signal
 
 from odl_ddirli.noise.model import white_noise
 from odl_ddirli.reconstruction.choice import choose
-from odl_ddirli.reconstruction.defaults import trials_of
 from odl_ddirli.reconstruction.fitting.candidates import Candidate, Kind
 from odl_ddirli.reconstruction.fitting.measurement import Measurement
 from odl_ddirli.reconstruction.fitting.misfit import Misfit
 from odl_ddirli.reconstruction.fitting.problem import Problem, Request
-from odl_ddirli.reconstruction.fitting.run import fit_each
+from odl_ddirli.reconstruction.fitting.run import fit_each, trials_of
 
 # A kernel ends where it has fallen to this part of its peak.
 _FAINT = 1e-4
 # A border rule is wrong if it multiplies the energy of the image's differences by this.
 _ROUGHER = 1.5
+# The wider grid is no cure if it leaves so many times the residual.
+_LOOSER = 1.5
 
 
 class _Convolution(odl.Operator):
@@ -94,7 +95,7 @@ def fit_beyond_frame(own: Measurement) -> tuple[np.ndarray, np.ndarray] | None:
         Misfit.of(row, trial.fitted, is_trial=True).times_noise
         for row, trial in ((own, narrow), (wide, broad))
     )
-    if not wide_misfit < _ROUGHER * max(own_misfit, 1):
+    if not wide_misfit < _LOOSER * max(own_misfit, 1):
         return None
     matters = np.mean(np.square(added / own.deviations), where=own.used) > 1
     if not (

@@ -13,7 +13,6 @@ from odl_ddirli.reconstruction.defaults import (
     SPARSE_DOUBT,
     Default,
     flat_defaults,
-    trials_of,
     with_rivals,
 )
 from odl_ddirli.reconstruction.fitting.candidates import Candidate, Kind, regularizer_of
@@ -25,7 +24,7 @@ from odl_ddirli.reconstruction.fitting.readings import (
     frame_of,
     other_readings,
 )
-from odl_ddirli.reconstruction.fitting.run import Fit
+from odl_ddirli.reconstruction.fitting.run import Fit, trials_of
 from odl_ddirli.reconstruction.fitting.start import is_complete, pixel_noise
 from odl_ddirli.reconstruction.judge import CLEAR, Expectation, Judge
 from odl_ddirli.reconstruction.trials import settled_trials

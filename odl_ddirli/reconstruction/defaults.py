@@ -8,8 +8,8 @@ from odl_ddirli.priors.sparsity import looks_spotty
 from odl_ddirli.reconstruction.fitting.candidates import Candidate, Kind
 from odl_ddirli.reconstruction.fitting.measurement import Measurement
 from odl_ddirli.reconstruction.fitting.misfit import Misfit
-from odl_ddirli.reconstruction.fitting.run import Fit, fit_each
-from odl_ddirli.reconstruction.judge import Expectation, Judge
+from odl_ddirli.reconstruction.fitting.run import Fit, trials_of
+from odl_ddirli.reconstruction.judge import FAR_WORSE, Expectation, Judge
 from odl_ddirli.reconstruction.trials import revise
 
 # The rival weight of total variation, in quarters of a doubling above the first.
@@ -18,6 +18,8 @@ _STRONGER = 5
 # expected to win if its own fit speaks for it: a spectrum too steep for edges, or few
 # spots. These are the deviations of that expectation.
 _SMOOTH_DOUBT, SPARSE_DOUBT = 0.4, 0.2
+# An expected share above 1 takes more evidence to overturn, but not without limit.
+_STEEPEST = 2.0
 # An image with a spot in more than this share of its pixels is not sparse.
 _CROWDED = 1 / 3
 # In χ². The search for the width goes on until it meets such a rise.
@@ -47,11 +49,6 @@ class Default(NamedTuple):
         return self._replace(trial=blended, shares=tuple(shares.tolist()))
 
 
-def trials_of(rows: list[Measurement], candidates: list[Candidate]) -> list[Fit]:
-    """Fit without the held-out data, and leave the faults as they are."""
-    return fit_each(rows, candidates, is_trial=True, follows=False)
-
-
 def flat_defaults(rows: list[Measurement], trials: list[Fit]) -> list[Default]:
     """Raise the weight of total variation as far as held-out data call for.
 
@@ -71,8 +68,6 @@ def flat_defaults(rows: list[Measurement], trials: list[Fit]) -> list[Default]:
 
 def with_rivals(rows: list[Measurement], defaults: list[Default]) -> list[Default]:
     """Let a smooth field and sparse spots take their shares from total variation."""
-    if not rows:
-        return []
     given = rows[0].problem.weights.default
     if given is not None and not given[Kind.SMOOTH]:
         fields: list[Fit | None] = [None] * len(rows)
@@ -92,7 +87,7 @@ def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Defau
         own, rival = (
             Misfit.of(row, fit.fitted, is_trial=True) for fit in (default.trial, trial)
         )
-        if not (rival.is_noise or rival.times_noise < own.times_noise):
+        if not (rival.is_noise or FAR_WORSE * rival.times_noise < own.times_noise):
             expected = expected._replace(share=0)
         share = judge.likely_share(trial.fitted, default.trial.fitted, expected)
         # A blend of spots with their own blur is neither.
@@ -101,8 +96,12 @@ def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Defau
         )
 
     if field:
-        share = float(np.clip(field.facts.smoothness, 0, 1))
-        default = joined(Kind.SMOOTH, field, Expectation(share, _SMOOTH_DOUBT))
+        # Edges that leave no trace in the data are more likely stairs.
+        lead = field.facts.smoothness + judge.vagueness(
+            field.fitted, default.trial.fitted
+        )
+        expected = Expectation(float(np.clip(lead, 0, _STEEPEST)), _SMOOTH_DOUBT)
+        default = joined(Kind.SMOOTH, field, expected)
     if (width := _spot_width(row, default.trial.result.x)) is not None:
         (spots,) = trials_of([row], [Candidate(Kind.SPARSE, spot_width=width)])
         if given or spots.facts.are_clear:
@@ -122,7 +121,8 @@ def _spot_width(row: Measurement, image: np.ndarray) -> float | None:
     elif not weights.default[Kind.SPARSE]:
         return None
     width = _best_width(row) if weights.spot_width is None else weights.spot_width
-    return width or 0.0 if weights.default else width
+    is_demanded = width is None and weights.default is not None
+    return 0.0 if is_demanded else width
 
 
 def _best_width(row: Measurement) -> float | None:

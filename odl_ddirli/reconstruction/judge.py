@@ -13,8 +13,8 @@ from odl_ddirli.reconstruction.fitting.start import is_complete
 _LEAST_SHARE = 0.25
 #: Standard errors by which a rival must win outright.
 CLEAR = 2.0
-# A factor on the error of a prediction, which includes the noise.
-_FAR_WORSE = 1.05
+#: A factor on the error of a fit, which includes the noise.
+FAR_WORSE = 1.05
 
 
 class Expectation(NamedTuple):
@@ -89,6 +89,10 @@ class Judge:
         share, error = self._blend(favoured, rival)
         return float(np.clip(1 - share - error, 0, 1))
 
+    def vagueness(self, first: np.ndarray, second: np.ndarray) -> float:
+        """Return the part of their difference that is lost in the noise."""
+        return 1 - 1 / (1 + self._blend(first, second)[1] ** 2)
+
     def likely_share(
         self, rival: np.ndarray, favoured: np.ndarray, expected: Expectation
     ) -> float:
@@ -101,7 +105,7 @@ class Judge:
 
     def is_far_worse(self, fitted: np.ndarray, other: np.ndarray) -> bool:
         own, others = (np.linalg.norm(self._errors(f)) for f in (fitted, other))
-        return bool(own > _FAR_WORSE * others)
+        return bool(own > FAR_WORSE * others)
 
     def prefers(
         self,

@@ -54,7 +54,7 @@ def causes(problem: Problem, data: np.ndarray, used: np.ndarray) -> list[Finding
 def _measure(
     problem: Problem, data: np.ndarray, used: np.ndarray, findings: list[Finding]
 ) -> Measurement:
-    row = Measurement(problem, data, used)
+    row = Measurement(problem, data, problem.measured(data, used))
     proven = {finding.cause for finding in findings if finding.certain}
     row.is_misfit = bool(proven - {"background", "outside", "shaking"})
     is_cut = any(finding.cause in ("outside", "truncated") for finding in findings)

@@ -10,7 +10,7 @@ from odl_ddirli.noise.level import Change
 from odl_ddirli.reconstruction.fitting.candidates import Candidate, Kind
 from odl_ddirli.reconstruction.fitting.measurement import Measurement
 from odl_ddirli.reconstruction.fitting.misfit import Misfit
-from odl_ddirli.reconstruction.fitting.run import Fit, fit_each
+from odl_ddirli.reconstruction.fitting.run import Fit, fit_each, trials_of
 from odl_ddirli.reconstruction.fitting.start import (
     is_complete,
     rough_fit,
@@ -35,7 +35,7 @@ def settled_trials(rows: list[Measurement]) -> list[Fit]:
     for row in rows:
         _suspect_faults(row)
     # A smooth field fills gaps in a few rounds, which take total variation hundreds.
-    fields = fit_each(gaps, [Candidate(Kind.SMOOTH)] * len(gaps), True, follows=False)
+    fields = trials_of(gaps, [Candidate(Kind.SMOOTH)] * len(gaps))
     smooth = dict(zip(gaps, fields, strict=True))
     for row, field in smooth.items():
         row.start = row.field = field.result.x
@@ -143,7 +143,7 @@ def _settle_noise(
     row.is_undercut = False
     row.scale_noise(factor)
     is_same = np.all(abs(np.log(factor)) < np.log(_SETTLED)) and not row.has_counts
-    if is_complete(row, is_trial=True) or not is_same:
+    if (trial.is_quick and is_complete(row, is_trial=True)) or not is_same:
         trial = yield
     row.follow_counts(trial.fitted)
     return trial if is_telling else (yield from _lower_noise(row, trial, factor))

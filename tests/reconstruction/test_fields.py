@@ -7,6 +7,7 @@ import odl
 import pytest
 import scipy.interpolate
 import scipy.ndimage
+import scipy.sparse.linalg
 from problems import Dense, Pointwise, blobs, blur, entries, scan
 
 import odl_ddirli as dd
@@ -279,3 +280,44 @@ def test_no_solver_calls_a_nonlinear_operator_outside_its_bounds(solver, tmp_pat
             op, x, data, 2000, checkpoint=tmp_path / "a.npz", **options, **own
         )
     assert gap(result, truth) < 0.1
+
+
+class Reaction(odl.Operator):
+    """Maps c to the v with −Δv + c v = 10 in the unit square, and v = 0 around it."""
+
+    def __init__(self, side):
+        super().__init__(odl.rn((side, side)), odl.rn((side, side)))
+        second = scipy.sparse.diags([2.0, -1.0, -1.0], [0, 1, -1], (side, side))
+        self.stiffness = scipy.sparse.kronsum(second, second) * (side + 1) ** 2
+
+    def green(self, c):
+        system = self.stiffness + scipy.sparse.diags(entries(c))
+        solve = scipy.sparse.linalg.factorized(system.tocsc())
+        return lambda source: solve(source.ravel()).reshape(source.shape)
+
+    def _call(self, x):
+        return self.green(x)(np.full(x.shape, 10.0))
+
+    def derivative(self, x):
+        green = self.green(x)
+        v = green(np.full(x.shape, 10.0))
+        return Mapped(self.domain, lambda c: green(-v * c), lambda r: -v * green(r))
+
+
+def test_a_coefficient_is_found_from_scattered_samples_under_either_kind_of_mask():
+    op, truth = Reaction(16), 2 + 25 * blobs((16, 16), 1, seed=3)[0]
+    known = np.random.default_rng(0).random(truth.shape) < 0.25
+    data = noisy(op(truth).asarray(), 0.001)
+    masking = odl.MultiplyOperator(op.range.element(1.0 * known))
+    for own, rhs in (op, np.ma.array(data, mask=~known)), (masking * op, known * data):
+        result = dd.reconstruct(own, rhs, bounds=POSITIVE)
+        assert gap(result, truth) < 0.6 * gap(truth.mean(), truth)
+        assert 0.0005 < result.parameters["noise_std"] < 0.003
+
+
+@pytest.mark.parametrize(
+    "weights", [{"default": np.eye(3)}, {"default": "abc"}, {"spot_width": 1e9}]
+)
+def test_bad_weights_of_the_default_are_named(weights):
+    with pytest.raises(ValueError, match=next(iter(weights))):
+        dd.reconstruct(camera(1.0), np.ones((32, 32)), weights=weights)

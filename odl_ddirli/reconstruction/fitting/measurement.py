@@ -93,20 +93,17 @@ class Measurement:
     def has_counts(self) -> bool:
         return bool(self._level and self._level.counts)
 
-    def _residual(self, fitted: np.ndarray) -> Residual:
-        shown = self.used & ~self.problem.unreached
-        return Residual(
-            fitted, self.data, shown & ~self.held_out, shown & self.held_out
-        )
+    def _residual(self, fitted: np.ndarray, also: Any = False) -> Residual:
+        shown = (self.used | also) & ~self.problem.unreached
+        data = (self.faults.data - self.faults.offsets) * (self.used | also)
+        return Residual(fitted, data, shown & ~self.held_out, shown & self.held_out)
 
     def refit_noise(self, fitted: np.ndarray) -> Change:
         """See how the noise follows the signal. A new law voids the faults found."""
         if self._level is None or self.is_cropped:
             return Change.NONE
         # What was taken for an outlier may be a bright sample's noise.
-        shown = (self.used | self.faults.outliers) & ~self.problem.unreached
-        rows = fitted, self.faults.data - self.faults.offsets
-        residual = Residual(*rows, shown & ~self.held_out, shown & self.held_out)
+        residual = self._residual(fitted, also=self.faults.outliers)
         change = self._level.refit(residual, self._least, self.is_undercut)
         if change == Change.MADE:
             self._forget_faults(self.faults.data, self.faults.given)

@@ -126,6 +126,10 @@ class Problem:
         self.is_linear = model.is_linear
         self.domain.diagonal_weights("op.domain")
         self.range.diagonal_weights("op.range")
+        if (self.weights.spot_width or 0) > max(self.domain.grids[0].shape):
+            raise ValueError(
+                "`weights['spot_width']` is wider than the image; give it in pixels"
+            )
         self.prior = _checked_prior(request.prior, self.domain)
         self.constraint = Constraint(self.domain, bounds=request.bounds)
         self.x0 = None if request.x0 is None else self.domain.row(request.x0, "x0")
@@ -269,6 +273,19 @@ class Problem:
             self.constraint.apply(point)
             model(point)
         return model
+
+    def measured(self, data: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """Return the ``used`` samples but the zeros under a nonlinear operator's mask.
+
+        Such an operator may be blind at some points only, so it needs more proof than
+        `unreached` has: the sample is 0, and so is F of the plainest image.
+        """
+        if self.is_linear or not (idle := used & (data == 0)).any():
+            return used
+        with np.errstate(all="ignore"):
+            idle &= self.apply(self.domain.zeros())[0] == 0
+            idle &= unreached(self._linearized())
+        return used & ~idle if (used & ~idle).any() else used
 
     @_shared
     def _vital(self) -> np.ndarray:

@@ -33,6 +33,7 @@ class Fit:
     #: The weight that total variation had, or would have had.
     tv: float
     facts: Facts
+    is_quick: bool
 
     @property
     def has_diverged(self) -> bool:
@@ -81,6 +82,11 @@ def fit_each(
     return [fits[index] for index in range(len(rows))]
 
 
+def trials_of(rows: list[Measurement], candidates: list[Candidate]) -> list[Fit]:
+    """Fit without the held-out data, and leave the faults as they are."""
+    return fit_each(rows, candidates, is_trial=True, follows=False)
+
+
 def _fit(
     rows: list[Measurement],
     candidates: list[Candidate],
@@ -126,9 +132,7 @@ def _fit(
         local_weights(term, start, noise),
     )
     planned, extra = setting.rounds, regularizer.extra(setting)
-    # A trial need not wait for total variation to finish its stairs.
-    is_short = is_trial and candidates[0].kind == Kind.FLAT
-    most = planned * (1 if is_short else _PATIENCE)
+    most = planned * (1 if is_trial and regularizer.has_slow_finish else _PATIENCE)
     rounds = regularizer.rounds(setting)
     update = Implicit(term, rounds, setting.pace, problem.constraint, extra)
 
@@ -167,6 +171,7 @@ def _fit(
             start[i],
             tvs[i],
             regularizer.facts(i),
+            setting.is_quick,
         )
         for i, result in enumerate(results)
     ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from odl_ddirli.core.checks import optional_function
 from odl_ddirli.core.layout import Layout, is_element
-from odl_ddirli.core.model import Model
+from odl_ddirli.core.model import Model, Wrapper
 
 
 def _limit(value: Any, default: float, layout: Layout) -> Any:
@@ -92,23 +92,17 @@ class Constraint:
             direction[np.where(direction > 0, point == low, point == high)] = 0
 
 
-class Continued(Model):
+class Continued(Wrapper):
     """Goes on beyond ``bounds`` along its tangent, and calls the operator within."""
 
     def __init__(self, inner: Model, bounds: tuple[Any, Any]) -> None:
-        super().__init__(inner.op, inner.batch, inner.name)
-        self.parts, self._bounds = (inner,), bounds
+        super().__init__(inner)
+        self._bounds = bounds
 
     def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
         inside = np.clip(rows, *self._bounds).astype(rows.dtype, copy=False)
-        self.parts[0].forward(inside, out)
+        self.inner.forward(inside, out)
         if (excess := rows - inside).any():
             change = np.empty_like(out)
-            self.parts[0].tangent(excess, change)
+            self.inner.tangent(excess, change)
             out += change
-
-    def tangent(self, rows: np.ndarray, out: np.ndarray) -> None:
-        self.parts[0].tangent(rows, out)
-
-    def adjoint(self, rows: np.ndarray, out: np.ndarray) -> None:
-        self.parts[0].adjoint(rows, out)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli.core.model import Model
+from odl_ddirli.core.model import Model, Wrapper
 
 
-class Guarded(Model):
+class Guarded(Wrapper):
     """Clips its argument to ``bounds``, and gives NaN where the operator refuses it.
 
     A step that meets NaN is shortened. An error at the first point, which is the
@@ -15,22 +15,16 @@ class Guarded(Model):
     """
 
     def __init__(self, inner: Model, bounds: tuple[Any, Any] | None) -> None:
-        super().__init__(inner.op, inner.batch, inner.name)
-        self.parts, self._bounds, self._has_worked = (inner,), bounds, False
+        super().__init__(inner)
+        self._bounds, self._has_worked = bounds, False
 
     def forward(self, rows: np.ndarray, out: np.ndarray) -> None:
         if self._bounds is not None:
             rows = np.clip(rows, *self._bounds)
         try:
-            self.parts[0].forward(rows, out)
+            self.inner.forward(rows, out)
         except (ArithmeticError, ValueError):
             if not self._has_worked:
                 raise
             out.fill(np.nan)
         self._has_worked = True
-
-    def tangent(self, rows: np.ndarray, out: np.ndarray) -> None:
-        self.parts[0].tangent(rows, out)
-
-    def adjoint(self, rows: np.ndarray, out: np.ndarray) -> None:
-        self.parts[0].adjoint(rows, out)

@@ -16,8 +16,6 @@ from odl_ddirli.solvers.updates.least_squares import (
     Steps,
 )
 
-_MAX_HALVINGS = 12
-
 
 class Round(NamedTuple):
     """One step: a denoiser, and the penalty on leaving its result.
@@ -63,6 +61,7 @@ class Implicit:
         self.term, self._rounds, self._pace = term, iter(rounds), pace
         self._constraint, self._extra = constraint, extra
         self._memory: Memory = {}
+        self._follows = True
 
     def memories(self) -> dict[str, Memory]:
         return {"implicit": self._memory}
@@ -108,25 +107,32 @@ class Implicit:
         np.copyto(state.x, z)
 
     def _fit(self, state: State) -> None:
-        memory, steps = self._memory, self._pace.steps
-        u, reference = memory["u"], memory["z"] - memory["dual"]
-        state.residual = self._follow(u, reference - memory["reference"])
-        memory["reference"] = reference
-        self.term.descend(
-            u, state.residual, memory["penalty"], reference, steps, self._extra
-        )
-        state.residual_norm = state.range.norm(state.residual)
+        """Let u move with its reference, and then descend.
 
-    def _follow(self, u: np.ndarray, move: np.ndarray) -> np.ndarray:
-        """Let u move with its reference, and return its residual.
-
-        That is exact in all that the data do not see, which conjugate gradients would
-        reach last.
+        The move is exact in all that the data do not see, which conjugate gradients
+        would reach last. Under a nonlinear operator it may do more harm than they mend.
+        Then it is taken back, and the run goes on without such moves.
         """
-        for _ in range(_MAX_HALVINGS):
-            residual = self.term.residual(u + move)
-            if self.term.model.is_linear or np.isfinite(residual).all():
-                u += move
-                return residual
-            move /= 2
-        return self.term.residual(u)
+        memory, term = self._memory, self.term
+        u, reference = memory["u"], memory["z"] - memory["dual"]
+        penalty, move = memory["penalty"], reference - memory["reference"]
+        memory["reference"] = reference
+
+        def descend() -> None:
+            state.residual = term.residual(u)
+            if np.isfinite(state.residual).all() or term.model.is_linear:
+                steps = self._pace.steps
+                term.descend(u, state.residual, penalty, reference, steps, self._extra)
+
+        def value() -> np.ndarray:
+            return term.value(u, state.residual, penalty, reference, self._extra)
+
+        is_safe = term.model.is_linear or not self._follows
+        before = None if is_safe else (u.copy(), value())
+        if self._follows:
+            u += move
+        descend()
+        if before and not (value() <= before[1]).all():
+            u[...], self._follows = before[0], False
+            descend()
+        state.residual_norm = state.range.norm(state.residual)

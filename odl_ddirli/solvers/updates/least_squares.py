@@ -70,6 +70,21 @@ class DataTerm:
     def _gradient(self, residual: np.ndarray) -> np.ndarray:
         return plain_gradient(self.model, residual) / self._filter.diagonal
 
+    def value(
+        self,
+        u: np.ndarray,
+        residual: np.ndarray,
+        penalty: np.ndarray,
+        reference: np.ndarray,
+        extra: Quadratic | None,
+    ) -> np.ndarray:
+        """Return twice what `descend` lowers."""
+        gap = (u - reference) * self.units
+        total = self.model.range.inner(residual, residual) / self._filter.diagonal
+        if extra is not None:
+            total += plain_inner(u - extra.centre, extra.apply(u - extra.centre))
+        return total + plain_inner(gap, penalty.astype(u.dtype) * gap)
+
     def descend(
         self,
         u: np.ndarray,
