@@ -34,10 +34,11 @@ with tempfile.TemporaryDirectory() as folder:
         file["exchange/theta"] = degrees
 
     fan = {"source_radius": 400, "detector_radius": 150}
-    disc = sinogram(38.4, degrees[:12], detector_cells=560, detector_width=112, **fan)
+    degrees = np.arange(0.0, 360, 8)
+    disc = sinogram(38.4, degrees, detector_cells=560, detector_width=112, **fan)
     disc += rng.normal(0, 0.02 * disc.max(), disc.shape)
     parameters = {
-        "angles": degrees[:12],
+        "angles": degrees,
         "distanceSourceOrigin": 400,
         "distanceSourceDetector": 550,
         "pixelSizePost": 0.2,

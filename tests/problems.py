@@ -215,6 +215,8 @@ def blob_prior():
     return learn_prior(blobs((16, 16), 60), space=scan().domain)
 
 
+#: Where total variation is all that a test needs of the default, fewer trials run.
+FLAT = {"default": (1, 0, 0)}
 #: Skips the search for weights.
 WEIGHTS = {
     "patch": 1.0,

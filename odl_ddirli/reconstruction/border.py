@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import odl
-import scipy.signal
+import scipy  # It loads `signal`, which is slow to import, at its first use.
 
 from odl_ddirli.noise.model import white_noise
 from odl_ddirli.reconstruction.choice import choose

@@ -8,7 +8,7 @@ import pytest
 import scipy.ndimage
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import blob_prior, blobs, error, scan, with_noise
+from problems import FLAT, blob_prior, blobs, error, scan, with_noise
 from shadows import DISCS, FAN, FULL_TURN, HALF_TURN, picture, scanner, shadows, square
 
 import odl_ddirli as dd
@@ -73,7 +73,9 @@ def test_the_gaussian_still_gives_the_start_where_the_patches_are_wrong():
     prior = dataclasses.replace(prior, mixtures=stairs.mixtures)
     truth = space.element(0.7 * images[0])
     data, std = with_noise(op(truth), 0.005)
-    plain, result = (dd.reconstruct(op, data, p, noise_std=std) for p in (None, prior))
+    plain, result = (
+        dd.reconstruct(op, data, p, noise_std=std, weights=FLAT) for p in (None, prior)
+    )
     assert "starts from the prior's estimate" in result.message
     assert error(result.x, truth) < 0.7 * error(plain.x, truth)
 

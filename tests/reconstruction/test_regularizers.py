@@ -8,7 +8,7 @@ import numpy as np
 import odl
 import pytest
 import scipy.ndimage
-from problems import blob_prior, blobs, entries, error, scan, with_noise
+from problems import FLAT, blob_prior, blobs, entries, error, scan, with_noise
 
 import odl_ddirli as dd
 from odl_ddirli.core.compat import tomo
@@ -45,7 +45,7 @@ def test_a_functional_of_any_weight_recovers_a_sparse_signal(weight):
     op = odl.MatrixOperator(rng.standard_normal((50, 120)))
     data = op(truth).asarray() + rng.normal(0, 0.05, 50)
     prior = weight * FUNCTIONALS.L1Norm(op.domain)
-    result = dd.reconstruct(op, data, prior, noise_std=0.05)
+    result = dd.reconstruct(op, data, prior, noise_std=0.05, weights=FLAT)
     assert abs(entries(result.x) - truth).max() < 0.06
 
 
@@ -102,7 +102,8 @@ def landscape_scan():
 def with_landscapes(change):
     op, truth, data, std = landscape_scan()
     prior = dd.learn_prior(change(landscapes(60, seed=0)), space=op.domain)
-    result = dd.reconstruct(op, data, prior, noise_std=std, bounds=(0, None))
+    options = {"noise_std": std, "bounds": (0, None), "weights": FLAT}
+    result = dd.reconstruct(op, data, prior, **options)
     return result, error(result.x, truth)
 
 
@@ -135,7 +136,7 @@ def test_an_unusual_spot_is_left_to_total_variation_and_keeps_more_contrast():
     truth[spot] += 0.5
     data, std = with_noise(op(truth), 0.001)
     # These images are Gaussian noise, so a smooth field would take the prior's place.
-    options = {"bounds": (0, None), "weights": {"default": (1, 0, 0)}}
+    options = {"bounds": (0, None), "weights": FLAT}
     result = dd.reconstruct(op, data, prior, noise_std=std, **options)
     trust = result.maps["prior_trust"]
     assert trust[spot].max() == 0 and "spots" in result.message

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import scipy.signal
+import scipy  # It loads `signal`, which is slow to import, at its first use.
 
 from odl_ddirli.core.aliases import ElementLike, StackLike
 from odl_ddirli.core.compat import host_array
