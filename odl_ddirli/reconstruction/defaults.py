@@ -96,10 +96,10 @@ def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Defau
         )
 
     if field:
+        # Where the data can speak for detail, a steep spectrum only ends TV's lead.
+        lead = min(field.facts.smoothness, 1 / 2 if judge.sees_detail else _STEEPEST)
         # Edges that leave no trace in the data are more likely stairs.
-        lead = field.facts.smoothness + judge.vagueness(
-            field.fitted, default.trial.fitted
-        )
+        lead += judge.vagueness(field.fitted, default.trial.fitted)
         expected = Expectation(float(np.clip(lead, 0, _STEEPEST)), _SMOOTH_DOUBT)
         default = joined(Kind.SMOOTH, field, expected)
     if (width := _spot_width(row, default.trial.result.x)) is not None:

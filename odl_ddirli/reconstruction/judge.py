@@ -36,6 +36,11 @@ class Judge:
             shaped = self._where.reshape(measured.problem.op.range.shape)
             self._views = shaped[shaped.reshape(len(shaped), -1).any(axis=1)]
 
+    @property
+    def sees_detail(self) -> bool:
+        """Whether it weighs fine detail as the image does, as on a complete scan."""
+        return self._views is not None
+
     def error(self, fitted: np.ndarray) -> float:
         """Return the norm of a prediction's error, over that of the data."""
         size = np.linalg.norm(self._data)
