@@ -8,6 +8,7 @@ from odl_ddirli.moved import keep_old_names
 from odl_ddirli.plots import plot_diagnostics, plot_reconstructions
 from odl_ddirli.priors.prior import Prior, learn_prior
 from odl_ddirli.projectors.acceleration import precompute
+from odl_ddirli.projectors.backend import FastBackend
 from odl_ddirli.projectors.geometry import ray_transform
 from odl_ddirli.projectors.schlieren import schlieren_operator
 from odl_ddirli.reconstruction.single import reconstruct
@@ -28,6 +29,7 @@ __all__ = [
     "NCP",
     "CappedLambda",
     "Damping",
+    "FastBackend",
     "HankeRaus",
     "KernelOperator",
     "LearnedOperator",

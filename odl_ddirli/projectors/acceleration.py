@@ -8,6 +8,7 @@ import odl
 
 from odl_ddirli.core.checks import non_negative
 from odl_ddirli.core.running.progress import logger
+from odl_ddirli.projectors.backend import on_fast_backend
 from odl_ddirli.projectors.choice import has_numba
 from odl_ddirli.projectors.operators import on_astra_cpu
 from odl_ddirli.projectors.rewrite import Rewriter
@@ -24,7 +25,8 @@ def precompute(op: Operators, *, max_bytes: float = 3e9) -> Operators:
     ----------
     op : odl.Operator, or list or tuple of them
         Every 2-D ray transform or back projection on ``astra_cpu`` is replaced, also
-        inside compositions, sums, multiples and product-space operators. All other
+        inside compositions, sums, multiples and product-space operators. So is one on
+        `FastBackend`, and a 3-D one that ODL has no working back end for. All other
         operators stay as they are, and ``op`` itself is not changed.
     max_bytes : float, optional
         It has no effect, since no weights are stored.
@@ -69,7 +71,9 @@ def precompute(op: Operators, *, max_bytes: float = 3e9) -> Operators:
 
     def accelerate(original: odl.Operator) -> odl.Operator:
         transform = on_astra_cpu(original)
-        return original if transform is None else transform.accelerated()
+        if transform is not None:
+            return transform.accelerated()
+        return on_fast_backend(original) or original
 
     result = Rewriter(accelerate)(op)
     if result is not op and not has_numba():

@@ -1,11 +1,18 @@
-"""The choice of the projector that takes the place of ASTRA's."""
+"""The choice of a scan's projector."""
 
 import functools
+import math
 from typing import Protocol
 
 import numpy as np
 
+from odl_ddirli.core.extras import import_extra
 from odl_ddirli.projectors.astra_scan import AstraScan
+from odl_ddirli.projectors.memory import require_memory
+from odl_ddirli.projectors.rays import Rays
+
+# For each detector column, while its path is worked out.
+_COLUMN_BYTES = 256
 
 
 class Projector(Protocol):
@@ -35,3 +42,18 @@ def fastest_projector(scan: AstraScan, dtype: np.dtype) -> Projector:
     from odl_ddirli.projectors.kernels.matrix_free import MatrixFree
 
     return MatrixFree(scan, dtype)
+
+
+def volume_projector(rays: Rays, dtype: np.dtype) -> Projector:
+    """Return the projector for upright scans where it serves, else the general one."""
+    import_extra("numba", "fast", "A 3-D ray transform")
+    if not has_numba():
+        raise RuntimeError("A 3-D ray transform is compiled; unset NUMBA_DISABLE_JIT")
+    from odl_ddirli.projectors.kernels.spatial.general import General
+    from odl_ddirli.projectors.kernels.spatial.upright import upright_projector
+
+    views, cells, rows = rays.data_shape
+    volume = math.prod(rays.volume_shape) * dtype.itemsize
+    each = cells * (rows * dtype.itemsize + _COLUMN_BYTES)
+    require_memory(views, each, "views", "a volume and its data", volume)
+    return upright_projector(rays, dtype) or General(rays)

@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import odl
@@ -14,7 +14,20 @@ from odl_ddirli.core.checks import non_negative, positive, whole_number
 from odl_ddirli.core.compat import tomo
 from odl_ddirli.core.layout import Layout, own_weight
 from odl_ddirli.projectors.astra_scan import AstraScan
+from odl_ddirli.projectors.backend import VolumeRayTransform, entry_weights
 from odl_ddirli.projectors.operators import AstraRayTransform
+
+_HALF_TURN = 180  # In degrees.
+
+
+class _Panel(NamedTuple):
+    """What only the scan of a volume has."""
+
+    rows: int | None = None
+    height: float | None = None
+    vertical_offset: float = 0.0
+    tilt: float = 0.0
+    pitch: float = 0.0
 
 
 def ray_transform(
@@ -26,14 +39,20 @@ def ray_transform(
     detector_offset: float = 0.0,
     source_radius: float | None = None,
     detector_radius: float | None = None,
+    detector_rows: int | None = None,
+    detector_height: float | None = None,
+    detector_vertical_offset: float = 0.0,
+    detector_tilt: float = 0.0,
+    pitch: float = 0.0,
 ) -> odl.Operator:
-    """Return the 2-D parallel-beam or fan-beam ray transform on ASTRA's CPU code.
+    """Return the ray transform of a parallel, fan or cone beam, on the CPU.
 
     Parameters
     ----------
     space : odl.DiscretizedSpace
-        The images: a 2-D ``odl.uniform_discr`` with square pixels, real or complex,
-        in single or double precision. The rotation axis is the origin.
+        The images: an ``odl.uniform_discr``, real or complex, in single or double
+        precision. A 2-D one needs square pixels, and turns about the origin. A 3-D
+        one turns about its last axis.
     angles : array-like
         The views in radians, strictly increasing. They need not be evenly spaced.
         Angles that look like degrees get a warning.
@@ -48,18 +67,31 @@ def ray_transform(
         rotation axis is seen. `find_detector_offset` finds it from a sinogram.
     source_radius, detector_radius : float, optional
         The distances of the source and of the flat detector from the rotation
-        axis. Give both for a fan beam and neither for a parallel beam.
+        axis. Give both for a fan or cone beam, and neither for a parallel beam.
+    detector_rows, detector_height : int and float, optional
+        For a volume, the number of detector rows and their whole height. By default
+        they cover the volume, or two turns of a helix, with a row for each slice.
+    detector_vertical_offset : float, optional
+        The height of the detector's middle above the source.
+    detector_tilt : float, optional
+        The angle in radians by which the detector is turned in its own plane, from
+        its cells toward its rows. The offsets turn with it.
+    pitch : float, optional
+        How far the source of a cone beam rises in one turn. It passes the middle of
+        the volume in the middle of the scan. With no pitch it stays at the height 0.
 
     Returns
     -------
     odl.Operator
-        An ODL ``RayTransform`` onto sinograms of shape ``(angles, cells)``. Its
-        adjoint is the true one for the inner products of the two spaces.
+        An ODL ``RayTransform`` onto data of the shape ``(angles, cells)`` or
+        ``(angles, cells, rows)``. Its adjoint is the true one for the inner products
+        of the two spaces.
 
     Notes
     -----
-    All lengths are in the units of ``space``. ASTRA computes in single precision
-    whatever the dtype. `precompute` makes the operator fast.
+    All lengths are in the units of ``space``. In 2-D, ASTRA computes in single
+    precision whatever the dtype, and `precompute` makes the operator fast. A volume
+    is projected by `FastBackend`, which needs the extra ``fast``.
 
     Examples
     --------
@@ -73,18 +105,33 @@ def ray_transform(
     >>> round(float(op(space.one()).asarray()[0, 21]), 3)  # The square's side.
     28.0
     """
-    layout = _image_layout(space)
+    _check_space(space)
     views = _angle_partition(angles)
     offset = _finite(detector_offset, "detector_offset")
     radii = _fan_radii(space, source_radius, detector_radius)
     detector = _detector_partition(space, detector_cells, detector_width, offset, radii)
     radians = views.coord_vectors[0]
-    if looks_like_degrees(radians):
+    # A helix may end after any number of turns.
+    if looks_like_degrees(radians) and (not pitch or np.ptp(radians) > _HALF_TURN):
         warnings.warn(
             f"`angles` run from {radians[0]:g} to {radians[-1]:g} and look like "
             "degrees, but they must be radians; convert them with `np.deg2rad`",
             RuntimeWarning,
             stacklevel=2,
+        )
+
+    panel = _Panel(
+        detector_rows, detector_height, detector_vertical_offset, detector_tilt, pitch
+    )
+    if space.ndim == 3:
+        geometry = _volume_geometry(space, views, detector, radii, panel)
+        data = _sinogram_space(space, geometry.partition)
+        scale = data.weighting.const / entry_weights(space, "space")
+        return VolumeRayTransform(space, geometry, data, scale)
+    if panel != _Panel():
+        raise ValueError(
+            "`detector_rows`, `detector_height`, `detector_vertical_offset`, "
+            "`detector_tilt` and `pitch` need a 3-D `space`; leave them out"
         )
 
     if radii:
@@ -96,10 +143,7 @@ def ray_transform(
         scan = scan.shifted(offset / detector.cell_sides[0])
 
     sinograms = _sinogram_space(space, geometry.partition)
-    weights = layout.weights
-    if not isinstance(weights, float):
-        weights = layout.diagonal_weights("space")[:: layout.reals_per_entry]
-    scale = sinograms.weighting.const / weights
+    scale = sinograms.weighting.const / entry_weights(space, "space")
     return AstraRayTransform(space, geometry, sinograms, scan, scale)
 
 
@@ -121,26 +165,23 @@ def looks_like_degrees(angles: np.ndarray) -> bool:
     return not (abs(counts - counts.round()) < 1e-3).any()
 
 
-def _image_layout(space: Any) -> Layout:
+def _check_space(space: Any) -> None:
     if not isinstance(space, odl.DiscretizedSpace):
         raise TypeError(f"`space` must come from odl.uniform_discr, got {space!r}")
-    if space.ndim != 2 or not space.is_uniform:
-        raise ValueError(
-            f"`space` must be a uniform 2-D grid, got {space!r}; treat a volume as a "
-            "stack of slices"
-        )
+    if space.ndim not in (2, 3) or not space.is_uniform:
+        raise ValueError(f"`space` must be a uniform 2-D or 3-D grid, got {space!r}")
     sides = space.partition.extent / space.shape
-    if not (sides.min() > 0 and math.isclose(*sides, rel_tol=1e-5)):
+    if space.ndim == 3 and not sides.min() > 0:
+        raise ValueError("`space` has no thickness; give it an extent along each axis")
+    if space.ndim == 2 and not (sides.min() > 0 and math.isclose(*sides, rel_tol=1e-5)):
         raise ValueError(
             f"`space` has pixels of {sides[0]:g} by {sides[1]:g}, but ASTRA needs "
             "square ones; make its extent proportional to its shape"
         )
-    layout = Layout(space)
-    if layout.dtype not in (np.float32, np.float64):
+    if Layout(space).dtype not in (np.float32, np.float64):
         raise TypeError(
             f"`space` must have single or double precision, got {space.dtype}"
         )
-    return layout
 
 
 def _finite(value: Any, name: str) -> float:
@@ -170,7 +211,7 @@ def _angle_partition(angles: Any) -> Any:
 
 
 def _image_radius(space: Any) -> float:
-    return math.hypot(*np.maximum(-space.min_pt, space.max_pt))
+    return math.hypot(*np.maximum(-space.min_pt, space.max_pt)[:2])
 
 
 def _fan_radii(space: Any, source: Any, detector: Any) -> tuple[float, float] | None:
@@ -178,8 +219,8 @@ def _fan_radii(space: Any, source: Any, detector: Any) -> tuple[float, float] | 
         return None
     if source is None or detector is None:
         raise ValueError(
-            "give both `source_radius` and `detector_radius` for a fan beam, or "
-            "neither for a parallel beam"
+            "give both `source_radius` and `detector_radius` for a fan or cone beam, "
+            "or neither for a parallel beam"
         )
     if positive(source, "source_radius") <= _image_radius(space):
         raise ValueError(
@@ -196,8 +237,9 @@ def _detector_partition(
     cell = pixel * sum(radii) / radii[0] if radii else pixel
     if width is None:
         # MATLAB measures from the central pixel, and adds one cell on each side.
-        off_centre = abs(space.partition.mid_pt) / pixel
-        reach = math.hypot(*(np.array(space.shape) // 2 + off_centre))
+        aspect = (space.partition.extent / space.shape / pixel)[:2].round(4)
+        off_centre = abs(space.partition.mid_pt[:2]) / pixel
+        reach = math.hypot(*(np.array(space.shape[:2]) // 2 * aspect + off_centre))
         if radii:
             radius = _image_radius(space)
             reach = radius / pixel / math.sqrt(1 - (radius / radii[0]) ** 2)
@@ -208,6 +250,43 @@ def _detector_partition(
     return odl.uniform_partition(offset - width / 2, offset + width / 2, cells)
 
 
+def _volume_geometry(
+    space: Any, views: Any, cells: Any, radii: tuple[float, float] | None, panel: _Panel
+) -> Any:
+    lift = _finite(panel.vertical_offset, "detector_vertical_offset")
+    tilt, pitch = _finite(panel.tilt, "detector_tilt"), _finite(panel.pitch, "pitch")
+    if abs(tilt) > np.pi / 4:
+        raise ValueError(
+            f"`detector_tilt` is {tilt:g}, but must be in radians and at most π/4; "
+            "convert degrees with `np.deg2rad`, or turn the data with `np.rot90`"
+        )
+    if pitch and not radii:
+        raise ValueError("`pitch` needs `source_radius` and `detector_radius`")
+    row, height = space.partition.extent[2] / space.shape[2], panel.height
+    reach = abs(pitch) or max(-space.min_pt[2], space.max_pt[2])
+    if radii:
+        row *= sum(radii) / radii[0]
+        reach *= sum(radii) / (radii[0] - _image_radius(space) * (not pitch))
+    if height is None:
+        reach += abs(lift) + abs(math.sin(tilt)) * cells.extent[0] / 2
+        height = row * (math.ceil(2 * reach / row - 1e-9) + 2)
+    height = positive(height, "detector_height")
+    count = max(1, round(height / row)) if panel.rows is None else panel.rows
+    count = whole_number(count, "detector_rows", minimum=1)
+    detector = cells.append(
+        odl.uniform_partition(lift - height / 2, lift + height / 2, count)
+    )
+    cosine, sine = math.cos(tilt), math.sin(tilt)
+    axes = {"det_axes_init": [(cosine, 0, sine), (-sine, 0, cosine)]}
+    if not radii:
+        return tomo.Parallel3dAxisGeometry(views, detector, **axes)
+    middle = np.mean(views.coord_vectors[0][[0, -1]]) / (2 * np.pi)
+    start = space.partition.mid_pt[2] - pitch * middle if pitch else 0.0
+    return tomo.ConeBeamGeometry(
+        views, detector, *radii, pitch=pitch, offset_along_axis=float(start), **axes
+    )
+
+
 def _sinogram_space(space: Any, partition: Any) -> Any:
     """Return ODL's own sinogram space, except where its FBP would fail on that."""
     weight = float(partition.extent.prod()) / partition.size
@@ -216,4 +295,5 @@ def _sinogram_space(space: Any, partition: Any) -> Any:
     elif isinstance(own_weight(space), numbers.Real):
         weight *= space.weighting.const / space.cell_volume
     entries = space.tspace_type(partition.shape, dtype=space.dtype, weighting=weight)
-    return odl.DiscretizedSpace(partition, entries, axis_labels=["$\\varphi$", "$s$"])
+    labels = ["$s$"] if space.ndim == 2 else ["$u$", "$v$"]
+    return odl.DiscretizedSpace(partition, entries, axis_labels=["$\\varphi$", *labels])

@@ -1,4 +1,4 @@
-"""ODL operators on ASTRA's projector, or on a faster one with the same weights."""
+"""ODL operators on ASTRA's projector, or on one of the package's own."""
 
 import copy
 import functools
@@ -103,14 +103,14 @@ class _Batched(_Projection, BatchOperator):
 
 
 class BackProjection(_Projection):
-    """The adjoint of an `AstraRayTransform`."""
+    """The adjoint of an `OwnRayTransform`."""
 
-    def __init__(self, forward: "AstraRayTransform") -> None:
+    def __init__(self, forward: "OwnRayTransform") -> None:
         super().__init__(forward.range, forward.domain, linear=True)
         self._forward, self._layouts = forward, forward._layouts[::-1]
 
     @property
-    def adjoint(self) -> "AstraRayTransform":
+    def adjoint(self) -> "OwnRayTransform":
         return self._forward
 
     @property
@@ -128,11 +128,10 @@ class BackProjection(_Projection):
         return f"{self._forward!r}.adjoint"
 
 
-class AstraRayTransform(_Projection, tomo.RayTransform):
-    """A ray transform on ASTRA's CPU projector, for any precision and memory order.
+class OwnRayTransform(_Projection, tomo.RayTransform):
+    """A ray transform on a `Projector`, for any precision and memory order.
 
     Its adjoint is the transpose times ``adjoint_scale``, a number or one per pixel.
-    ``scan`` is the geometry as ASTRA describes it.
     """
 
     _adjoint_type = BackProjection
@@ -142,13 +141,12 @@ class AstraRayTransform(_Projection, tomo.RayTransform):
         space: Space,
         geometry: Geometry,
         proj_space: Space,
-        scan: AstraScan,
         adjoint_scale: float | np.ndarray,
-        projector: Projector | None = None,
+        projector: Projector,
+        impl: Any = "astra_cpu",
     ) -> None:
-        super().__init__(space, geometry, proj_space=proj_space, impl="astra_cpu")
-        self.scan = scan
-        self._projector = projector or scan
+        super().__init__(space, geometry, proj_space=proj_space, impl=impl)
+        self._projector = projector
         self._layouts = Layout(space), Layout(proj_space)
         self.adjoint_scale = np.asarray(adjoint_scale, self._layouts[0].dtype)
         self._living_adjoint: Callable[[], BackProjection | None] = lambda: None
@@ -163,6 +161,25 @@ class AstraRayTransform(_Projection, tomo.RayTransform):
             self._living_adjoint = weakref.ref(adjoint)
         return adjoint
 
+    def _multiply(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self._projector.multiply(rows, out, transpose=False)
+
+
+class AstraRayTransform(OwnRayTransform):
+    """A 2-D transform on ASTRA's CPU projector, which describes it as ``scan``."""
+
+    def __init__(
+        self,
+        space: Space,
+        geometry: Geometry,
+        proj_space: Space,
+        scan: AstraScan,
+        adjoint_scale: float | np.ndarray,
+        projector: Projector | None = None,
+    ) -> None:
+        super().__init__(space, geometry, proj_space, adjoint_scale, projector or scan)
+        self.scan = scan
+
     def accelerated(self) -> "PrecomputedRayTransform":
         """Return the same transform on `fastest_projector`."""
         dtype = self._layouts[0].dtype
@@ -175,16 +192,13 @@ class AstraRayTransform(_Projection, tomo.RayTransform):
             *spaces, self.scan, self.adjoint_scale, projector
         )
 
-    def _multiply(self, rows: np.ndarray, out: np.ndarray) -> None:
-        self._projector.multiply(rows, out, transpose=False)
-
     def __reduce__(self) -> tuple:
         spaces = self.domain, picklable_geometry(self.geometry), self.range
         return AstraRayTransform, (*spaces, self.scan, self.adjoint_scale)
 
 
 class PrecomputedBackProjection(_Batched, BackProjection):
-    """The adjoint of a `PrecomputedRayTransform`, on the same projector."""
+    """The adjoint of a `FastRayTransform`, on the same projector."""
 
     @property
     def nbytes(self) -> int:
@@ -192,8 +206,8 @@ class PrecomputedBackProjection(_Batched, BackProjection):
         return self._forward.nbytes
 
 
-class PrecomputedRayTransform(_Batched, AstraRayTransform):
-    """A ray transform on a projector that is faster than ASTRA's."""
+class FastRayTransform(_Batched, OwnRayTransform):
+    """A ray transform on one of the package's own projectors."""
 
     _adjoint_type = PrecomputedBackProjection
     _projector: Projector
@@ -202,6 +216,10 @@ class PrecomputedRayTransform(_Batched, AstraRayTransform):
     def nbytes(self) -> int:
         """Memory that the projector holds between calls."""
         return self._projector.nbytes
+
+
+class PrecomputedRayTransform(FastRayTransform, AstraRayTransform):
+    """A 2-D transform with ASTRA's weights, on a projector that is faster."""
 
     def __reduce__(self) -> tuple:
         # Tables are quickly made, and another processor may need others.
@@ -231,6 +249,16 @@ def is_back_projection(op: odl.Operator) -> bool:
     return isinstance(op, BackProjection) or type(op).__qualname__ == local_class
 
 
+def is_plain_transform(op: odl.Operator) -> bool:
+    """Whether ``op`` is ODL's ray transform, or a subclass that computes the same."""
+    kind, plain = type(op), tomo.RayTransform
+    return (
+        isinstance(op, plain)
+        and kind._call is plain._call
+        and kind.adjoint is plain.adjoint
+    )
+
+
 def _has_plain_astra_back_end(op: odl.Operator) -> bool:
     """Whether ODL's ``astra_cpu`` code computes ``op``, for its geometry and spaces."""
     if op.impl != "AstraCpuImpl":
@@ -248,11 +276,8 @@ def on_astra_cpu(op: odl.Operator) -> AstraRayTransform | None:
     """Return ODL's 2-D ``astra_cpu`` transform in this package's form, else None."""
     if type(op) is AstraRayTransform:
         return op
-    kind, plain = type(op), tomo.RayTransform
     if not (
-        isinstance(op, plain)
-        and kind._call is plain._call
-        and kind.adjoint is plain.adjoint
+        is_plain_transform(op)
         and op.domain.ndim == 2
         and _has_plain_astra_back_end(op)
         and op.domain.is_uniform

@@ -9,7 +9,7 @@ import odl
 
 from odl_ddirli.core.compat import tomo
 from odl_ddirli.projectors.operators import (
-    AstraRayTransform,
+    OwnRayTransform,
     on_astra_cpu,
     picklable_geometry,
 )
@@ -33,7 +33,7 @@ def portable(op: odl.Operator) -> odl.Operator:
 
 
 def _portable_part(op: odl.Operator, rewrite: Rewriter) -> odl.Operator:
-    if isinstance(op, AstraRayTransform):
+    if isinstance(op, OwnRayTransform):
         return op
     if isinstance(op, tomo.RayTransform):
         return on_astra_cpu(op) or _portable_ray_transform(op)

@@ -83,7 +83,8 @@ def _grid(beam: Beam, sides: np.ndarray, margins: np.ndarray, factor: int) -> An
 
 def _transform(beam: Beam, space: Any, views: Any = ..., binning: int = 1) -> Any:
     along = np.angle(beam.along[0] @ [1, 1j])
-    cells, fan = beam.cells // binning, {}
+    cells = beam.cells // binning
+    fan: dict[str, Any] = {}
     if beam.is_fan:
         fan["source_radius"] = beam.source_radius
         fan["detector_radius"] = max(beam.magnification - 1, 0) * beam.source_radius

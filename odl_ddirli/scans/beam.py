@@ -7,6 +7,7 @@ import numpy as np
 import odl
 
 from odl_ddirli.core.compat import to_numpy, tomo
+from odl_ddirli.projectors.backend import FastBackend
 from odl_ddirli.projectors.operators import AstraRayTransform
 
 
@@ -106,6 +107,13 @@ def _multiplier(op: Any) -> Any:
     return op.scalar if isinstance(op, odl.ScalingOperator) else None
 
 
+def _follows_geometry(transform: Any) -> bool:
+    """Whether a 2-D parallel beam's projector knows where the detector is."""
+    if isinstance(transform, AstraRayTransform):
+        return "Vectors" in transform.scan.views
+    return transform.impl == FastBackend.__name__
+
+
 def beam_of(transform: Any) -> Beam | None:
     """Return the rays of a 2-D transform, or of a 3-D one's central plane.
 
@@ -159,16 +167,13 @@ def beam_of(transform: Any) -> Beam | None:
         if geometry.ndim == 3:
             turn *= int(np.sign(geometry.axis[2]))
             plane = sources[0, 2] + origin[2]
-    elif geometry.ndim == 2:
+    elif geometry.ndim == 2 and not _follows_geometry(transform):
         # Of such a geometry ODL gives ASTRA only the angles and the cells' width.
         offset, origin = 0.0, np.zeros(2)
         along = np.stack([np.cos(angles), np.sin(angles)], axis=1)
         across = along[:, ::-1] * [-1, 1]
         if "skimage" in str(transform.impl).lower():
             stated = offset = float(middle[0])
-        elif isinstance(transform, AstraRayTransform):
-            _, centre, step = transform.scan.view(0).vectors()[0]
-            offset = cell * float(centre @ step / (step @ step))
 
     row = None
     if geometry.ndim == 3:

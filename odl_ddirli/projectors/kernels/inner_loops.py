@@ -9,11 +9,8 @@ argument, and ``(starts, slopes, 1 / |slopes|)`` for a fan. ``slices`` is a tupl
 length is the number of slices, which makes that a constant to the compiler.
 """
 
-import inspect
 from collections.abc import Callable
 from typing import Any
-
-from numba.core import cgutils, types
 
 from odl_ddirli.projectors.kernels.simd import (
     FLOAT,
@@ -22,39 +19,10 @@ from odl_ddirli.projectors.kernels.simd import (
     Variable,
     Vector,
     Window,
-    intrinsic,
-    lane_count,
+    inner_loop,
 )
 
 FRACTION_BITS = 32  # Of the fixed-point numbers that place a window in a row.
-
-
-def _inner_loop(write: Callable[..., None]) -> Any:
-    """Make ``write(emit, sums, ...)`` callable by kernels, as ``write(sums, ...)``.
-
-    It gets arrays as pointers, tuples as lists, and floats in single precision.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def unpack(kind: Any, value: Any) -> Any:
-            if isinstance(kind, types.Array):
-                return context.make_array(kind)(context, builder, value).data
-            if isinstance(kind, types.Tuple | types.UniTuple):
-                return list(
-                    map(unpack, kind.types, cgutils.unpack_tuple(builder, value))
-                )
-            single = types.float32 if isinstance(kind, types.Float) else types.int64
-            return context.cast(builder, value, kind, single)
-
-        kinds = signature.args[0]
-        emit = Emitter(builder, lane_count(kinds[0].dtype.bitwidth // 8))
-        write(emit, *unpack(kinds, args[0]))
-
-    def typed(typing: Any, *args: Any) -> tuple:
-        return types.void(types.StarArgTuple.from_types(args)), generate
-
-    typed.__name__, typed.__doc__ = write.__name__, inspect.getdoc(write)
-    return intrinsic(typed)
 
 
 def _excess(inside: Vector, steepness: Vector) -> Vector:
@@ -65,7 +33,7 @@ def _excess(inside: Vector, steepness: Vector) -> Vector:
     return (inside * steepness).at_least(-0.5).at_most(0.5)
 
 
-@_inner_loop
+@inner_loop
 def follow_packet(
     emit: Emitter,
     sums: Any,
@@ -118,7 +86,7 @@ def follow_packet(
         total.get().store(target)
 
 
-@_inner_loop
+@inner_loop
 def fill_tile(
     emit: Emitter,
     sums: Any,

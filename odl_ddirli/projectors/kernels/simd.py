@@ -5,7 +5,8 @@ Code that uses `Vector` runs once, while Numba compiles, and leaves LLVM instruc
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import inspect
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numba
@@ -130,6 +131,34 @@ class Emitter:
         latch.terminator.set_metadata("llvm.loop", node)
 
 
+def inner_loop(write: Callable[..., None]) -> Any:
+    """Make ``write(emit, sums, ...)`` callable by kernels, as ``write(sums, ...)``.
+
+    It gets arrays as pointers, tuples as lists, and floats in single precision.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def unpack(kind: Any, value: Any) -> Any:
+            if isinstance(kind, types.Array):
+                return context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Tuple | types.UniTuple):
+                return list(
+                    map(unpack, kind.types, cgutils.unpack_tuple(builder, value))
+                )
+            single = types.float32 if isinstance(kind, types.Float) else types.int64
+            return context.cast(builder, value, kind, single)
+
+        kinds = signature.args[0]
+        emit = Emitter(builder, lane_count(kinds[0].dtype.bitwidth // 8))
+        write(emit, *unpack(kinds, args[0]))
+
+    def typed(typing: Any, *args: Any) -> tuple:
+        return types.void(types.StarArgTuple.from_types(args)), generate
+
+    typed.__name__, typed.__doc__ = write.__name__, inspect.getdoc(write)
+    return intrinsic(typed)
+
+
 def _arithmetic(on_floats: str, on_integers: str) -> Callable:
     def method(self: "Vector", other: Any) -> "Vector":
         name = on_integers if self.element == INT else on_floats
@@ -232,6 +261,16 @@ class Window:
     def __init__(self, emit: Emitter, pointer: Any) -> None:
         self._emit, self._pointer = emit, pointer
         self._halves = [emit.load(emit.at(pointer, n)).value for n in (0, emit.lanes)]
+
+    @classmethod
+    def of(cls, halves: Iterable[Vector]) -> "Window":
+        """Return the window on two vectors. The compiler keeps them in registers."""
+        low, high = halves
+        emit = low.emit
+        pointer = cgutils.alloca_once(emit.builder, low.element, 2 * emit.lanes)
+        low.store(pointer)
+        high.store(emit.at(pointer, emit.lanes))
+        return cls(emit, pointer)
 
     def __getitem__(self, indices: Vector) -> Vector:
         is_single = self._pointer.type.pointee == FLOAT

@@ -49,9 +49,10 @@ class Filter:
     """The normal operator of a linearized model of one row, as a convolution.
 
     Its spectrum is that of the response to the central pixel, made the same in all
-    directions. A filter with gaps would push the iterate into what the data do not
-    see. Finding it takes two applications of the operator and two of its adjoint.
-    A quick filter takes one of each, and leaves it to the caller to judge it.
+    directions, or in a volume all around one axis. A filter with gaps would push the
+    iterate into what the data do not see. Finding it takes two applications of the
+    operator and two of its adjoint. A quick filter takes one of each, and leaves it to
+    the caller to judge it.
 
     Attributes
     ----------
@@ -86,9 +87,8 @@ class Filter:
             self.diagonal = float(spectrum.mean()) or 1.0
         spectrum /= self.diagonal
         lines = [scipy.fft.fftfreq(n) for n in self._padded[:-1]]
-        radii = _radii([*lines, scipy.fft.rfftfreq(self._padded[-1])])
-        at_radius = _round(spectrum, radii, max(self._padded))
-        profile = at_radius(radii)
+        lines.append(scipy.fft.rfftfreq(self._padded[-1]))
+        profile, coarse, fine = _symmetric(spectrum, lines, max(self._padded))
         self._spectrum, self.peak = self._shaped(profile), float(profile.max())
         if is_quick:
             self.helps = 0 < self.peak < np.inf
@@ -98,9 +98,9 @@ class Filter:
         filtered = _alignment(probe, evened)
         self.share_seen = max(plain, filtered)
         self.helps = filtered > 1.05 * plain
+        radii = _radii(lines)
         band = (_BAND[0] < radii) & (radii < _BAND[1])
         gaps = np.count_nonzero((spectrum < 0.25 * profile)[band])
-        coarse, fine = at_radius(np.array(_BAND))
         is_even = (self.helps or plain > 0.98) and fine > _STEEPEST * coarse
         self.is_complete = bool(is_even and gaps < 0.02 * band.sum())
 
@@ -164,7 +164,36 @@ def _radii(lines: list[np.ndarray]) -> np.ndarray:
     return np.sqrt(sum(np.square(line) for line in np.ix_(*lines)))
 
 
-def _round(spectrum: np.ndarray, radii: np.ndarray, count: int) -> Preconditioner:
+def _symmetric(
+    spectrum: np.ndarray, lines: list[np.ndarray], count: int
+) -> tuple[np.ndarray, float, float]:
+    """Return the spectrum made round, and its least values at the ends of the band.
+
+    A volume's is made round about the axis that changes it least, since a scanner or a
+    microscope treats its own axis differently.
+    """
+
+    def about(axis: int) -> tuple[np.ndarray, float, float]:
+        radii = _radii(lines[:axis] + lines[axis + 1 :])
+        curves = [
+            _round(plane, radii, count) for plane in np.moveaxis(spectrum, axis, 0)
+        ]
+        profile = np.stack(
+            [curve(radii) for curve in curves], axis, dtype=spectrum.dtype
+        )
+        coarse, fine = (
+            min(curves[0](end), curves[abs(abs(lines[axis]) - end).argmin()](0))
+            for end in _BAND
+        )
+        return profile, coarse, fine
+
+    if spectrum.ndim == 3:
+        return min(map(about, range(3)), key=lambda own: abs(own[0] - spectrum).sum())
+    at_radius = _round(spectrum, radii := _radii(lines), count)
+    return at_radius(radii), *at_radius(np.array(_BAND))
+
+
+def _round(spectrum: np.ndarray, radii: np.ndarray, count: int) -> Callable:
     """Return the strong frequencies at each radius, from so many rings in a cycle."""
     rings, values = np.rint(radii * count).astype(int).ravel(), spectrum.ravel()
     weights = np.bincount(rings, values**2)

@@ -1,0 +1,1 @@
+"""Projectors for volumes, by Joseph's method. They need Numba."""

@@ -1,0 +1,101 @@
+"""The rays of an ODL geometry with a flat detector, as plain arrays."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from odl_ddirli.core.aliases import Space
+from odl_ddirli.core.compat import tomo
+from odl_ddirli.projectors.astra_scan import AstraScan, Geometry
+
+_DIVERGENT = tomo.FanBeamGeometry, tomo.ConeBeamGeometry
+_PARALLEL = tomo.Parallel2dGeometry, tomo.Parallel3dAxisGeometry
+
+
+class Rays(NamedTuple):
+    """Lengths are in voxels, from the centre of the first.
+
+    ``origins`` and ``directions`` have three vectors for each view: that of its first
+    ray, and the changes from cell to cell and from row to row.
+    """
+
+    origins: np.ndarray
+    directions: np.ndarray
+    #: Whether the rays begin at their origins, and not infinitely far behind.
+    is_divergent: bool
+    voxel_sides: np.ndarray
+    volume_shape: tuple[int, ...]
+    data_shape: tuple[int, ...]
+
+    def with_rows_reversed(self) -> "Rays":
+        change = np.array([[1, 0, self.data_shape[2] - 1], [0, 1, 0], [0, 0, -1]])
+        return self._replace(
+            origins=change @ self.origins, directions=change @ self.directions
+        )
+
+
+def refusal(space: Space, geometry: Geometry) -> str | None:
+    """Return what the package's projectors do not support about a scan, if anything."""
+    if not isinstance(geometry, _DIVERGENT + _PARALLEL):
+        known = ", ".join(kind.__name__ for kind in _DIVERGENT + _PARALLEL)
+        return f"a {type(geometry).__name__}; use one of {known}"
+    if not isinstance(geometry.detector, tomo.Flat1dDetector | tomo.Flat2dDetector):
+        return f"a {type(geometry.detector).__name__}; resample the data to a flat one"
+    if not geometry.det_partition.is_uniform:
+        return "unevenly spaced detector cells; resample the data to even ones"
+    if not space.is_uniform:
+        return "an uneven grid; make the space with odl.uniform_discr"
+    sides = space.cell_sides
+    if not sides.min() > 0:
+        return "a space without thickness; give it an extent along each axis"
+    if space.ndim == 2 and not math.isclose(*sides, rel_tol=1e-5):
+        return "oblong pixels in 2-D; make the extent proportional to the shape"
+    return None
+
+
+def _detector(geometry: Geometry) -> np.ndarray:
+    """Return for each view the first cell's centre, and the step along each axis."""
+    angles, partition = geometry.angles, geometry.det_partition
+    axes = (geometry.det_axis if geometry.ndim == 2 else geometry.det_axes)(angles)
+    axes = axes.reshape(len(angles), -1, geometry.ndim)
+    first = geometry.det_refpoint(angles) + partition.grid.min_pt @ axes
+    steps = np.where(partition.cell_sides > 0, partition.cell_sides, 1)
+    return np.concatenate([first[:, None], steps[:, None] * axes], axis=1)
+
+
+def _beam(geometry: Any) -> np.ndarray:
+    """Return for each view the source, or the direction of a parallel beam."""
+    if isinstance(geometry, _DIVERGENT):
+        return geometry.src_position(geometry.angles)
+    middle = geometry.det_params.mid_pt
+    normal = geometry.detector.surface_normal(middle[0] if len(middle) < 2 else middle)
+    return -geometry.rotation_matrix(geometry.angles) @ normal
+
+
+def rays_of(space: Space, geometry: Geometry) -> Rays:
+    """Return the rays of a 3-D scan that has no `refusal`."""
+    cells, sides = _detector(geometry), space.cell_sides
+    beam = np.zeros_like(cells)
+    beam[:, 0] = _beam(geometry)
+    is_divergent = isinstance(geometry, _DIVERGENT)
+    origins, directions = (beam, cells - beam) if is_divergent else (cells, beam)
+    origins[:, 0] -= space.grid.min_pt
+    if not np.isfinite([origins, directions]).all():
+        raise ValueError("`geometry` has positions that are not finite; check it")
+    shapes = (tuple(map(int, s)) for s in (space.shape, geometry.partition.shape))
+    return Rays(origins / sides, directions / sides, is_divergent, sides, *shapes)
+
+
+def planar_scan(space: Space, geometry: Geometry) -> AstraScan:
+    """Return the rays of a 2-D scan, with all that ODL hides from ASTRA."""
+    count = int(geometry.det_partition.size)
+    first, step = _detector(geometry).swapaxes(0, 1)
+    vectors = np.stack([_beam(geometry), first + (count - 1) / 2 * step, step], axis=1)
+    views = {
+        "type": "fanflat_vec" if isinstance(geometry, _DIVERGENT) else "parallel_vec",
+        "DetectorCount": count,
+        # ASTRA's x is ODL's y, and its y is ODL's −x.
+        "Vectors": (vectors[..., ::-1] * [1, -1]).reshape(-1, 6),
+    }
+    return AstraScan(AstraScan.from_odl(space, geometry).volume, views)
