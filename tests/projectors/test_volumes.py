@@ -156,11 +156,13 @@ def test_the_bits_are_the_same_on_any_number_of_threads(name):
     assert found[0] == found[1] == found[2]
 
 
-def test_plain_instructions_give_the_same_values(tmp_path):
+def test_long_vectors_on_plain_instructions_give_the_same_values(tmp_path):
     op = dd.precompute(fast(volume(), cone()))
     x, y = noise(op.domain).asarray(), noise(op.range).asarray()
     (tmp_path / "in").write_bytes(pickle.dumps((op, x, y)))
     code = (
+        "from odl_ddirli.projectors.kernels import simd; "
+        "simd.lane_count = lambda itemsize: 16; "
         "import pickle, numpy; op, x, y = pickle.load(open('in', 'rb')); "
         "numpy.savez('out', op(x).asarray(), op.adjoint(y).asarray())"
     )
