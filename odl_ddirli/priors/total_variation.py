@@ -42,8 +42,17 @@ def weight_for(setting: Setting, grid: Grid, weights: Weights) -> np.ndarray:
     return _FULL_WEIGHT * math.sqrt(setting.share_seen or 1) * rise
 
 
+def variation_ratio(layout: Layout, row: np.ndarray, other: np.ndarray) -> float:
+    """Return a row's total variation over another's, where a part has it largest."""
+    ratios, tiny = [], 1e-150
+    for grid in layout.part_grids:
+        own, others = Variation(grid).of(np.array([row, other], float)) + tiny
+        ratios.append(float(own / others))
+    return max(ratios)
+
+
 class Variation:
-    """The proximal map of total variation, for the images on one grid.
+    """Total variation and its proximal map, for the images on one grid.
 
     Differences run forward, or if ``is_mirrored`` backward along the first axis.
     """
@@ -56,6 +65,13 @@ class Variation:
             self._pairs[0] = self._pairs[0][::-1]
         self._slopes = [1 / side for side in grid.cell_sides or [1.0] * len(grid.axes)]
         self._dual: np.ndarray | None = None
+
+    def of(self, rows: np.ndarray) -> np.ndarray:
+        images = rows[:, self._grid.entries].reshape(-1, *self._grid.shape)
+        squares = np.zeros_like(images)
+        for (here, there), slope in zip(self._pairs, self._slopes, strict=True):
+            squares[here] += np.square(slope * (images[there] - images[here]))
+        return np.sqrt(squares).reshape(len(rows), -1).sum(axis=1)
 
     def _plus_divergence(self, images: np.ndarray, field: np.ndarray) -> np.ndarray:
         total = images.copy()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odl_ddirli.priors.sparsity import looks_spotty
+from odl_ddirli.priors.total_variation import variation_ratio
 from odl_ddirli.reconstruction.fitting.candidates import Candidate, Kind
 from odl_ddirli.reconstruction.fitting.measurement import Measurement
 from odl_ddirli.reconstruction.fitting.misfit import Misfit
@@ -20,6 +21,8 @@ _STRONGER = 5
 _SMOOTH_DOUBT, SPARSE_DOUBT = 0.4, 0.2
 # An expected share above 1 takes more evidence to overturn, but not without limit.
 _STEEPEST = 2.0
+# A field loses so much of its expected share if it varies twice as much as TV's image.
+_RINGING = 2.0
 # An image with a spot in more than this share of its pixels is not sparse.
 _CROWDED = 1 / 3
 # In χ². The search for the width goes on until it meets such a rise.
@@ -96,12 +99,7 @@ def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Defau
         )
 
     if field:
-        # Where the data can speak for detail, a steep spectrum only ends TV's lead.
-        lead = min(field.facts.smoothness, 1 / 2 if judge.sees_detail else _STEEPEST)
-        # Edges that leave no trace in the data are more likely stairs.
-        lead += judge.vagueness(field.fitted, default.trial.fitted)
-        expected = Expectation(float(np.clip(lead, 0, _STEEPEST)), _SMOOTH_DOUBT)
-        default = joined(Kind.SMOOTH, field, expected)
+        default = joined(Kind.SMOOTH, field, _expected_of(field, default.trial, row))
     if (width := _spot_width(row, default.trial.result.x)) is not None:
         (spots,) = trials_of([row], [Candidate(Kind.SPARSE, spot_width=width)])
         if given or spots.facts.are_clear:
@@ -110,6 +108,20 @@ def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Defau
     if (winner := Kind(int(np.argmax(default.shares)))) in trials:
         revise(row, trials[winner].fitted)
     return default
+
+
+def _expected_of(field: Fit, flat: Fit, row: Measurement) -> Expectation:
+    """Return the share that a smooth field's own fit speaks for."""
+    judge, lead = Judge(row), field.facts.smoothness
+    if judge.sees_detail:
+        # Where the data can speak for detail, a steep spectrum only ends TV's lead.
+        lead = min(lead, 1 / 2)
+    # Edges that leave no trace in the data are more likely stairs.
+    lead += judge.vagueness(field.fitted, flat.fitted)
+    # A smooth object varies no more than its stairs do, but a field rings at edges.
+    ringing = variation_ratio(row.problem.domain, field.result.x, flat.result.x)
+    lead -= _RINGING * np.log2(ringing)
+    return Expectation(float(np.clip(lead, 0, _STEEPEST)), _SMOOTH_DOUBT)
 
 
 def _spot_width(row: Measurement, image: np.ndarray) -> float | None:

@@ -99,7 +99,9 @@ def test_total_variation_denoiser_is_the_minimum(shape, is_mirrored):
         return np.sum((flat - noisy.ravel()) ** 2) / 2 + 0.3 * variation
 
     grid = Grid(slice(None), shape, tuple(range(len(shape))))
-    ours = Variation(grid, is_mirrored).denoise(noisy.reshape(1, -1), np.r_[0.3], 300)
+    variation, row = Variation(grid, is_mirrored), noisy.reshape(1, -1)
+    assert 0.3 * variation.of(row)[0] == pytest.approx(cost(row[0]))
+    ours = variation.denoise(row, np.r_[0.3], 300)
     theirs = scipy.optimize.minimize(cost, noisy.ravel())
     assert cost(ours[0]) <= theirs.fun + 1e-4
     np.testing.assert_allclose(ours[0], theirs.x, atol=0.05)

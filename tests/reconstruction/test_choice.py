@@ -65,19 +65,23 @@ def test_the_weight_rises_for_flat_regions_and_not_for_a_texture(grain, step, ot
 @pytest.mark.filterwarnings("ignore:.*unlike the prior")
 def test_the_gaussian_still_gives_the_start_where_the_patches_are_wrong():
     space, rng = square(n=32), np.random.default_rng(0)
-    op = dd.precompute(scanner(HALF_TURN[:20], space=space, cells=64))
     sizes = rng.normal(0, 1, (41, 2))
     images = [picture([(x, 0, 24 + r, 0.03)], n=32) for x, r in sizes]
     prior = dd.learn_prior(images[1:], space=space)
     stairs = dd.learn_prior(0.03 * (blobs((32, 32), 20) > 0.3), space=space)
     prior = dataclasses.replace(prior, mixtures=stairs.mixtures)
     truth = space.element(0.7 * images[0])
-    data, std = with_noise(op(truth), 0.005)
-    plain, result = (
-        dd.reconstruct(op, data, p, noise_std=std, weights=FLAT) for p in (None, prior)
-    )
-    assert "starts from the prior's estimate" in result.message
-    assert error(result.x, truth) < 0.7 * error(plain.x, truth)
+
+    def solve(views, prior):
+        op = dd.precompute(scanner(HALF_TURN[:views], space=space, cells=64))
+        data, std = with_noise(op(truth), 0.005)
+        result = dd.reconstruct(op, data, prior, noise_std=std, weights=FLAT)
+        assert ("starts from the prior's estimate" in result.message) == bool(prior)
+        return error(result.x, truth)
+
+    assert solve(10, prior) < 0.7 * solve(10, None)
+    # On a wider arc, a smooth field's start alone reaches 0.13.
+    assert solve(20, prior) < 0.12
 
 
 def test_a_harmful_denoiser_is_set_aside_unless_it_is_forced():

@@ -8,7 +8,7 @@ import pytest
 import scipy.interpolate
 import scipy.ndimage
 import scipy.sparse.linalg
-from problems import Dense, Pointwise, blobs, blur, entries, scan
+from problems import FLAT, Dense, Pointwise, blobs, blur, entries, scan
 
 import odl_ddirli as dd
 from odl_ddirli.reconstruction.fitting import run
@@ -122,6 +122,15 @@ def test_the_default_suits_the_object_and_can_be_given_back(index, kind):
     )
     assert gap(result, truth) < min(gap(image, truth) for image in tikhonov)
     assert gap(dd.reconstruct(op, data, weights=weights), result.x.asarray()) == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_short_signals_of_steps_are_not_left_to_a_field_that_rings(seed):
+    rng, op = np.random.default_rng(seed), blur(64, 1.5)
+    truth = rng.normal(size=8).repeat(8)
+    data = rng.normal(entries(op(truth)), 0.02)
+    chosen, flat = (dd.reconstruct(op, data, weights=own) for own in (None, FLAT))
+    assert gap(chosen, truth) < 1.1 * gap(flat, truth)
 
 
 def test_the_width_of_spots_is_found():
