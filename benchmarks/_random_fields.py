@@ -112,10 +112,12 @@ class Fields:
         return self._heads()
 
     def _points(self, shape: tuple[int, ...], low: float) -> np.ndarray:
-        """Return images that are 0 but for about one pixel in a hundred."""
+        """Return images that are 0 but for about one pixel in a hundred, or for one."""
         shape, share = (self._count, *shape), self._between(0.004, 0.015)
         share *= 3 if len(shape) == 2 else 1
-        return (self._rng.random(shape) < share) * self._rng.uniform(low, 1, shape)
+        draws = self._rng.random(shape)
+        least = draws.min(axis=tuple(range(1, len(shape))), keepdims=True)
+        return (draws <= least.clip(share)) * self._rng.uniform(low, 1, shape)
 
     def _rays(self) -> Any:
         views = half_turn(round(self._size * self._rng.uniform(1, 1.6)))

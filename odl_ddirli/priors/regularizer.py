@@ -164,7 +164,7 @@ class Facts(NamedTuple):
     freedom: float = math.nan
     #: The powers of the frequency, per axis, by which it falls faster than an edge.
     smoothness: float = 0.0
-    #: Whether its spots stand far out of the noise, on average.
+    #: Whether most of it lies in spots that stand far out of the noise.
     are_clear: bool = False
 
 
@@ -211,6 +211,10 @@ class Regularizer:
     def gaussian(self, pixel_noise: np.ndarray) -> tuple[Quadratic, np.ndarray] | None:
         """Return a Gaussian for the start, and its typical penalty; None if unknown."""
         return None
+
+    def suited(self, setting: Setting) -> Setting:
+        """Return the setting whose rounds and pace it needs."""
+        return setting
 
     def extra(self, setting: Setting) -> Quadratic | None:
         """Return a term that joins the data term in all rounds."""

@@ -20,14 +20,16 @@ from odl_ddirli.solvers.updates.implicit import Round
 
 # The L1 norm keeps a spot that the data show at more than so many deviations.
 _THRESHOLD = 1.5
-# A spot of so many deviations is shrunk half as much, and a higher one ever less.
+# A spot of so many deviations stands clearly out of the noise.
 _CLEAR = 10.0
+# One of so many is shrunk half as much as by the L1 norm, and a higher one ever less.
+_KNEE = 30.0
 # Empty places are held so much more firmly than the highest spot.
-_FIRMEST = 30.0
-# The penalty adapts in so many rounds, and then grows.
-_FIRST_ROUNDS = 15
-# Under the logarithm it waits so many times as long, while split spots gather.
-_GATHERING = 4
+_FIRMEST = 300.0
+# Split spots gather under the L1 norm for so many rounds, and then under the logarithm.
+_CONVEX_ROUNDS = 15
+# The penalty adapts for so many rounds, and then grows at half the usual pace.
+_FREE_ROUNDS = 60
 # The weights go this part of their way in a round, so that the image can follow.
 _STRIDE = 0.2
 _INNER_STEPS = 6
@@ -65,16 +67,15 @@ def looks_spotty(layout: Layout, row: np.ndarray) -> bool:
 class Sparsity(Regularizer):
     """The image is a constant plus a blur of heights, most of which are 0.
 
-    The penalty is the heights' L1 norm, each by how well the data see it, so widths
-    can be compared. Unless it ``is_convex``, it then turns into their logarithm,
-    which leaves clear spots their height.
+    The penalty is at first the heights' L1 norm, each by how well the data see it. It
+    then turns into their logarithm, which leaves clear spots their height.
     """
 
     is_generic = True
 
-    def __init__(self, layout: Layout, weights: Weights, is_convex: bool) -> None:
+    def __init__(self, layout: Layout, weights: Weights) -> None:
         super().__init__(weights)
-        self._layout, self._is_convex = layout, is_convex
+        self._layout = layout
 
     def _blurred(self, rows: np.ndarray, width: float | None = None) -> np.ndarray:
         if not (width := width or self.weights.spot_width):
@@ -87,6 +88,10 @@ class Sparsity(Regularizer):
                 axes=[axis + 1 for axis in grid.axes],
             ).reshape(len(rows), -1)
         return blurred
+
+    def suited(self, setting: Setting) -> Setting:
+        # Spots are finer than what even complete data show well.
+        return setting._replace(is_complete=False, is_quick=False)
 
     def rounds(self, setting: Setting) -> Iterator[Round]:
         start, local = setting.start, setting.local
@@ -102,21 +107,20 @@ class Sparsity(Regularizer):
             self._sensitivity, 1, self._spots**2 + 1e-12, keepdims=True
         )
         peak = np.maximum(abs(self._spots).max(axis=1, keepdims=True), 1)
-        base = np.maximum(_THRESHOLD * typical / peak, LEAST_PENALTY / _FIRMEST)
+        base = np.maximum(2 * _THRESHOLD * typical / peak, LEAST_PENALTY / 15)
         firmness = self._firmness()
         shares = np.ones_like(start)
-        free = _FIRST_ROUNDS * (1 if self._is_convex else _GATHERING)
         for k in itertools.count():
-            if k < free:
+            if k < _FREE_ROUNDS:
                 firmness = firmness * (self._firmness() / firmness) ** _STRIDE
-            if k >= _FIRST_ROUNDS and not self._is_convex:
-                clarity = abs(self._heights) * self._sensitivity / _CLEAR
-                shares += _STRIDE * (1 / (1 + clarity) - shares)
-            growth = GROWTH ** max(k + 1 - free, 0)
+            if k >= _CONVEX_ROUNDS:
+                clarity = abs(self._heights) * self._sensitivity
+                shares += _STRIDE * (1 / (1 + clarity / _KNEE) - shares)
+            growth = GROWTH ** (max(k + 1 - _FREE_ROUNDS, 0) / 2)
             penalty = base * growth * firmness
             forces = _THRESHOLD * shares * self._sensitivity
             denoise = functools.partial(self._denoise, forces, penalty, unit)
-            may_end = k > free + _FIRST_ROUNDS
+            may_end = k > _FREE_ROUNDS + _CONVEX_ROUNDS
             yield Round(penalty, denoise, may_end * growth * setting.tolerance(0) / 3)
 
     def _firmness(self) -> np.ndarray:
@@ -124,9 +128,10 @@ class Sparsity(Regularizer):
         return np.minimum(shown.max(axis=1, keepdims=True) / shown, _FIRMEST)
 
     def facts(self, row: int) -> Facts:
-        norm = float(self._sensitivity[row] @ abs(self._heights[row]))
-        count = int(np.count_nonzero(self._heights[row]))
-        return Facts(2 * _THRESHOLD * norm, count, are_clear=norm > _CLEAR * count)
+        clarity = (self._sensitivity[row] * abs(self._heights[row])).astype(float)
+        cost = 2 * _THRESHOLD * _KNEE * float(np.log1p(clarity / _KNEE).sum())
+        are_clear = bool(clarity[clarity > _CLEAR].sum() > clarity.sum() / 2)
+        return Facts(cost, int(np.count_nonzero(clarity)), are_clear=are_clear)
 
     def _denoise(
         self,

@@ -1,5 +1,7 @@
 """The default for an object: flat regions, a smooth field, sparse spots or a blend."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from odl_ddirli.reconstruction.fitting.candidates import Candidate, Kind
 from odl_ddirli.reconstruction.fitting.measurement import Measurement
 from odl_ddirli.reconstruction.fitting.misfit import Misfit
 from odl_ddirli.reconstruction.fitting.run import Fit, trials_of
-from odl_ddirli.reconstruction.judge import FAR_WORSE, Expectation, Judge
+from odl_ddirli.reconstruction.judge import Expectation, Judge
 from odl_ddirli.reconstruction.trials import revise
 
 # The rival weight of total variation, in quarters of a doubling above the first.
@@ -25,7 +27,8 @@ _STEEPEST = 2.0
 _RINGING = 2.0
 # An image with a spot in more than this share of its pixels is not sparse.
 _CROWDED = 1 / 3
-# In χ². The search for the width goes on until it meets such a rise.
+# In χ². Spots are points unless a width gains so much, and its search ends at such
+# a rise.
 _CLEARLY_WORSE = 10.0
 # Widths in pixels. The first stands for points: its blur is a hundredth next door.
 _POINT, _WIDER, _RUNGS = 0.33, 1.3, 9
@@ -87,10 +90,8 @@ def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Defau
         trials[kind] = trial
         if given:
             return default.joined(kind, trial, given[kind] / sum(given[: kind + 1]))
-        own, rival = (
-            Misfit.of(row, fit.fitted, is_trial=True) for fit in (default.trial, trial)
-        )
-        if not (rival.is_noise or FAR_WORSE * rival.times_noise < own.times_noise):
+        fits = Misfit.of(row, trial.fitted, is_trial=True).is_noise
+        if not (fits or judge.prefers(trial.fitted, default.trial.fitted, margin=0)):
             expected = expected._replace(share=0)
         share = judge.likely_share(trial.fitted, default.trial.fitted, expected)
         # A blend of spots with their own blur is neither.
@@ -100,8 +101,11 @@ def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Defau
 
     if field:
         default = joined(Kind.SMOOTH, field, _expected_of(field, default.trial, row))
-    if (width := _spot_width(row, default.trial.result.x)) is not None:
-        (spots,) = trials_of([row], [Candidate(Kind.SPARSE, spot_width=width)])
+    spots_of = functools.cache(
+        lambda width: trials_of([row], [Candidate(Kind.SPARSE, spot_width=width)])[0]
+    )
+    if (width := _spot_width(row, default.trial.result.x, spots_of)) is not None:
+        spots = spots_of(width)
         if given or spots.facts.are_clear:
             default = joined(Kind.SPARSE, spots, Expectation(1, SPARSE_DOUBT))
         default = default._replace(spot_width=width * (default.shares[Kind.SPARSE] > 0))
@@ -124,7 +128,9 @@ def _expected_of(field: Fit, flat: Fit, row: Measurement) -> Expectation:
     return Expectation(float(np.clip(lead, 0, _STEEPEST)), _SMOOTH_DOUBT)
 
 
-def _spot_width(row: Measurement, image: np.ndarray) -> float | None:
+def _spot_width(
+    row: Measurement, image: np.ndarray, spots_of: Callable[[float], Fit]
+) -> float | None:
     """Return the width of the spots to try; None if there is no use in trying."""
     weights = row.problem.weights
     if not weights.default:
@@ -132,12 +138,13 @@ def _spot_width(row: Measurement, image: np.ndarray) -> float | None:
             return None
     elif not weights.default[Kind.SPARSE]:
         return None
-    width = _best_width(row) if weights.spot_width is None else weights.spot_width
+    width = weights.spot_width
+    width = _best_width(row, spots_of) if width is None else width
     is_demanded = width is None and weights.default is not None
     return 0.0 if is_demanded else width
 
 
-def _best_width(row: Measurement) -> float | None:
+def _best_width(row: Measurement, spots_of: Callable[[float], Fit]) -> float | None:
     """Return the width at which spots explain the data at the least cost.
 
     Held-out data could not tell it: they are predicted as well by narrower spots.
@@ -145,8 +152,7 @@ def _best_width(row: Measurement) -> float | None:
     noise, costs = row.noise(is_trial=True), {}
 
     def measure(width: float) -> Fit:
-        own = Candidate(Kind.SPARSE, None, width * (width > _POINT), is_convex=True)
-        (trial,) = trials_of([row], [own])
+        trial = spots_of(width * (width > _POINT))
         errors = (trial.fitted - row.data) / noise.deviations()[0] / row.allowance
         misfit = (
             row.problem.range.reals_per_entry * np.square(errors, dtype=float).sum()
@@ -159,7 +165,8 @@ def _best_width(row: Measurement) -> float | None:
             return None
         if not costs[width] < min(costs.values()) + _CLEARLY_WORSE:
             break
-    if (best := min(costs, key=costs.__getitem__)) == _POINT:
+    best = min(costs, key=costs.__getitem__)
+    if not costs[_POINT] > costs[best] + _CLEARLY_WORSE:
         return 0.0
     for factor in _WIDER**-0.5, _WIDER**0.5:
         measure(best * factor)

@@ -13,8 +13,8 @@ from odl_ddirli.reconstruction.fitting.start import is_complete
 _LEAST_SHARE = 0.25
 #: Standard errors by which a rival must win outright.
 CLEAR = 2.0
-#: A factor on the error of a fit, which includes the noise.
-FAR_WORSE = 1.05
+# A factor on the error of a fit, which includes the noise.
+_FAR_WORSE = 1.05
 
 
 class Expectation(NamedTuple):
@@ -110,7 +110,7 @@ class Judge:
 
     def is_far_worse(self, fitted: np.ndarray, other: np.ndarray) -> bool:
         own, others = (np.linalg.norm(self._errors(f)) for f in (fitted, other))
-        return bool(own > FAR_WORSE * others)
+        return bool(own > _FAR_WORSE * others)
 
     def prefers(
         self,

@@ -133,6 +133,20 @@ def test_short_signals_of_steps_are_not_left_to_a_field_that_rings(seed):
     assert gap(chosen, truth) < 1.1 * gap(flat, truth)
 
 
+@pytest.mark.parametrize("width, count", [(1.0, 1), (1.0, 6), (1.6, 1), (1.6, 6)])
+def test_spikes_come_back_nearly_as_if_their_places_were_known(width, count):
+    rng, op = np.random.default_rng(count), camera(width)
+    places = rng.choice(np.arange(32**2).reshape(32, 32)[4::6, 4::6].ravel(), count)
+    truth = np.zeros((32, 32))
+    truth.flat[places] = rng.choice([-1, 1], count) * rng.uniform(0.5, 1, count)
+    data = rng.normal(entries(op(truth)), 5e-4).reshape(32, 32)
+    result = dd.reconstruct(op, data)
+    assert result.parameters["weights"]["spot_width"] == 0
+    # Least squares at the true places err by this much in each height.
+    least = 5e-4 * 2 * np.sqrt(np.pi) * width
+    assert abs(result.x.asarray() - truth).max() < 10 * least
+
+
 def test_the_width_of_spots_is_found():
     truth = np.zeros((32, 32))
     truth[[6, 12, 20, 25], [22, 8, 17, 6]] = 1

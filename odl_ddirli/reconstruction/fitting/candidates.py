@@ -33,7 +33,6 @@ class Candidate(NamedTuple):
     #: The weight of total variation; None for the one that the noise suggests.
     tv: float | None = None
     spot_width: float = 0.0
-    is_convex: bool = False
     reading: Reading = Reading()
     #: A start in place of the problem's.
     x0: np.ndarray | None = None
@@ -44,7 +43,7 @@ class Candidate(NamedTuple):
         _, _, turn, spots, phase_width = self.reading
         reading = turn, phase_width, spots is not None and id(spots)
         absent = self.tv is None, self.x0 is None
-        return self.kind, self.spot_width, self.is_convex, reading, absent
+        return self.kind, self.spot_width, reading, absent
 
 
 def regularizer_of(problem: Problem, batch: list[Candidate]) -> Regularizer:
@@ -52,7 +51,7 @@ def regularizer_of(problem: Problem, batch: list[Candidate]) -> Regularizer:
     tv: Any = first.tv and np.array([candidate.tv for candidate in batch])
     weights = dataclasses.replace(problem.weights, tv=tv, spot_width=first.spot_width)
     if first.kind == Kind.SPARSE:
-        return Sparsity(layout, weights, first.is_convex)
+        return Sparsity(layout, weights)
     if first.kind != Kind.PRIOR:
         return (TotalVariation, Smoothness)[first.kind](layout, weights)
     if isinstance(prior, Prior):

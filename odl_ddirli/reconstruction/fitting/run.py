@@ -131,6 +131,7 @@ def _fit(
         lambda: term.probe(start) / term.units,
         local_weights(term, start, noise),
     )
+    setting = regularizer.suited(setting)
     planned, extra = setting.rounds, regularizer.extra(setting)
     most = planned * (1 if is_trial and regularizer.has_slow_finish else _PATIENCE)
     rounds = regularizer.rounds(setting)
