@@ -21,6 +21,8 @@ _STRONGER = 5
 # expected to win if its own fit speaks for it: a spectrum too steep for edges, or few
 # spots. These are the deviations of that expectation.
 _SMOOTH_DOUBT, SPARSE_DOUBT = 0.4, 0.2
+# Where the data can speak for detail, a rival's own fit only ends TV's lead.
+_EVEN = 1 / 2
 # An expected share above 1 takes more evidence to overturn, but not without limit.
 _STEEPEST = 2.0
 # A field loses so much of its expected share if it varies twice as much as TV's image.
@@ -107,7 +109,8 @@ def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Defau
     if (width := _spot_width(row, default.trial.result.x, spots_of)) is not None:
         spots = spots_of(width)
         if given or spots.facts.are_clear:
-            default = joined(Kind.SPARSE, spots, Expectation(1, SPARSE_DOUBT))
+            lead = _EVEN if judge.sees_detail else 1
+            default = joined(Kind.SPARSE, spots, Expectation(lead, SPARSE_DOUBT))
         default = default._replace(spot_width=width * (default.shares[Kind.SPARSE] > 0))
     if (winner := Kind(int(np.argmax(default.shares)))) in trials:
         revise(row, trials[winner].fitted)
@@ -117,9 +120,7 @@ def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Defau
 def _expected_of(field: Fit, flat: Fit, row: Measurement) -> Expectation:
     """Return the share that a smooth field's own fit speaks for."""
     judge, lead = Judge(row), field.facts.smoothness
-    if judge.sees_detail:
-        # Where the data can speak for detail, a steep spectrum only ends TV's lead.
-        lead = min(lead, 1 / 2)
+    lead = min(lead, _EVEN) if judge.sees_detail else lead
     # Edges that leave no trace in the data are more likely stairs.
     lead += judge.vagueness(field.fitted, flat.fitted)
     # A smooth object varies no more than its stairs do, but a field rings at edges.
