@@ -3,6 +3,7 @@
 Each gets a forked process and an empty folder. The fork saves importing ODL again.
 """
 
+import gc
 import multiprocessing.connection
 import os
 import re
@@ -28,6 +29,7 @@ def run(path: Path) -> None:
         runpy.run_path(str(path), run_name="__main__")
 
 
+gc.freeze()  # Or each fork would copy the pages that its collections visit.
 waiting, running, failed = sys.argv[:0:-1], {}, []
 while waiting or running:
     while waiting and len(running) < 2:

@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 
@@ -11,6 +12,12 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=25, database=None
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # The libraries' objects stay to the end, so no collection need visit them.
+    gc.freeze()
+    gc.set_threshold(10_000)
 
 
 @pytest.fixture
