@@ -5,13 +5,13 @@ from odl_ddirli.io.images import load_images
 from odl_ddirli.learning.kernel import KernelOperator, learn_kernel_operator
 from odl_ddirli.learning.low_rank import LearnedOperator, learn_operator
 from odl_ddirli.moved import keep_old_names
+from odl_ddirli.one_call import reconstruct
 from odl_ddirli.plots import plot_diagnostics, plot_reconstructions
 from odl_ddirli.priors.prior import Prior, learn_prior
 from odl_ddirli.projectors.acceleration import precompute
 from odl_ddirli.projectors.backend import FastBackend
 from odl_ddirli.projectors.geometry import ray_transform
 from odl_ddirli.projectors.schlieren import schlieren_operator
-from odl_ddirli.reconstruction.single import reconstruct
 from odl_ddirli.scans.axis import find_detector_offset
 from odl_ddirli.scans.correction.selection import learn_correction
 from odl_ddirli.scans.counts import sinogram_from_counts

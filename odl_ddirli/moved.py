@@ -5,6 +5,7 @@ import sys
 
 _NOW = {
     "learning.correction": "scans.correction.correction",
+    "reconstruction.single": "one_call",
     "solvers.state": "solvers.loop.state",
     "solvers.stopping": "solvers.loop.stopping",
     "tomo.astra_scan": "projectors.astra_scan",

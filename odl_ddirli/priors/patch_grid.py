@@ -26,9 +26,15 @@ class PatchGrid:
         self.region_shape = tuple(per_axis if slides else 1 for slides in self.slides)
         self.size = math.prod(self.sides)
 
-    def random_corners(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return (axes, count) positions."""
-        return np.array([rng.integers(n, size=count) for n in self.positions()])
+    def random_corners(
+        self, count: int, rng: np.random.Generator, are_inside: bool = False
+    ) -> np.ndarray:
+        """Return (axes, count) positions; if they ``are_inside``, none overhangs."""
+        ends = [(0, n) for n in self.positions()]
+        if are_inside:
+            pairs = zip(self.shape, self.sides, strict=True)
+            ends = [(side // 2, n - side + side // 2 + 1) for n, side in pairs]
+        return np.array([rng.integers(*both, size=count) for both in ends])
 
     def positions(self) -> list[int]:
         return [

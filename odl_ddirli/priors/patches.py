@@ -90,16 +90,19 @@ class Denoiser:
         def work(worker: int) -> None:
             for start in blocks:
                 block = slice(start, start + _TASK)
-                patches[block] = self._patch_noise(patches[block], places[block])
+                patches[block] = self.patch_noise(patches[block], places[block])
 
         run_on_threads(work, min(thread_count(), 1 + len(patches) // _TASK))
-        patches *= _window(layout)
+        patches *= window_of(layout)
         total = np.zeros((len(rows), *layout.shape), np.float32)
         for tiling, noise in zip(tilings, np.split(patches, ends[:-1]), strict=True):
             total += tiling.join(noise)
         return total.reshape(len(rows), -1) / np.float32(len(tilings))
 
-    def _patch_noise(self, patches: np.ndarray, regions: np.ndarray) -> np.ndarray:
+    def patch_noise(
+        self, patches: np.ndarray, regions: np.ndarray | None
+    ) -> np.ndarray:
+        """Return the noise in each patch. With no ``regions``, they may lie anywhere."""
         mixture = self._mixture
         coordinates = patches @ mixture.basis
         shares = self._shares(coordinates, regions)
@@ -120,7 +123,7 @@ class Denoiser:
         tail = (shares @ self._tail_filters)[:, None]
         return (noise - tail * coordinates) @ mixture.basis.T + tail * patches
 
-    def _shares(self, coordinates: np.ndarray, regions: np.ndarray) -> Any:
+    def _shares(self, coordinates: np.ndarray, regions: np.ndarray | None) -> Any:
         """Return the sparse (patch, component) weights, continuous in the patch."""
         count = len(self._filters)
         leading = np.ascontiguousarray(coordinates[:, :_DECIDING].T)
@@ -128,7 +131,8 @@ class Denoiser:
         for start in range(0, len(coordinates), _BLOCK):
             block = slice(start, start + _BLOCK)
             score = monomials(leading[:, block]).T @ self._coefficients.T
-            score += self._mixture.region_bias.take(regions[block], axis=0)
+            if regions is not None:
+                score += self._mixture.region_bias.take(regions[block], axis=0)
             best = np.take_along_axis(score, score.argmax(axis=1)[:, None], axis=1)
             kept = np.flatnonzero(score >= best + np.float32(math.log(_CUT)))
             places.append(kept + start * count)
@@ -141,7 +145,7 @@ class Denoiser:
         return scipy.sparse.csr_array((parts, component, ends), shape).tocsc()
 
 
-def _window(patches: PatchGrid) -> np.ndarray:
+def window_of(patches: PatchGrid) -> np.ndarray:
     """Favour a patch's middle, which it knows best. Half-shifted copies average 1."""
     window = np.ones(1)
     for side, slides in zip(patches.sides, patches.slides, strict=True):
@@ -152,13 +156,20 @@ def _window(patches: PatchGrid) -> np.ndarray:
 
 
 def fit_patches(
-    rows: np.ndarray, grid: Grid, side: int, rng: np.random.Generator
+    rows: np.ndarray,
+    grid: Grid,
+    side: int,
+    rng: np.random.Generator,
+    are_blocks: bool = False,
 ) -> PatchMixture:
-    """Fit a mixture to patches of the images in ``rows``, whose range is about 1."""
+    """Fit a mixture to patches of the images in ``rows``, whose range is about 1.
+
+    Blocks of larger images have no edges of their own, and no usual places.
+    """
     patch_grid = PatchGrid(grid, side)
 
     def draw() -> tuple[np.ndarray, np.ndarray]:
-        corners = patch_grid.random_corners(_DRAW, rng)
+        corners = patch_grid.random_corners(_DRAW, rng, are_blocks)
         images = rng.integers(len(rows), size=(_DRAW, 1))
         return rows[images, patch_grid.entries(corners)], patch_grid.regions(corners)
 
@@ -169,7 +180,9 @@ def fit_patches(
 
     # Flat patches abound and need few components. They are thinned out, and those
     # that stay count for more.
-    more = 2 if rows.shape[1] > _LARGE else 1
+    more = (
+        2 if rows.shape[1] > _LARGE or (are_blocks and rows.size > 10 * _LARGE) else 1
+    )
     wanted = max(_DRAW, min(more * _TRAINING_PATCHES, 4 * rows.size))
     draws, found = [], 0
     while found < wanted:
@@ -201,7 +214,7 @@ def fit_patches(
     ).reshape(len(groups), -1)
     local /= np.maximum(local.sum(axis=0), 1e-9)
     # A tenth of the weight ignores the region, so no component is ruled out anywhere.
-    bias = np.log(0.9 * local.T / weights + 0.1)
+    bias = np.log(0.9 * local.T / weights + 0.1) * (not are_blocks)
     arrays = weights, means, np.reshape(covariances, (-1, size, size)), tails, bias
     return PatchMixture(
         side, basis, *(np.ascontiguousarray(array, np.float32) for array in arrays)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +14,10 @@ from odl_ddirli.core.layout import Grid, Layout
 from odl_ddirli.core.running.progress import showing, stage
 from odl_ddirli.core.stack import Stack
 from odl_ddirli.learning.covariance import sample_size
+from odl_ddirli.priors.frame import resampled
 from odl_ddirli.priors.gaussian import ImageGaussian, fit_gaussian
 from odl_ddirli.priors.patches import Denoiser, PatchMixture, fit_patches
+from odl_ddirli.priors.spatial.blocks import blocks_of
 
 MIN_IMAGES = 10
 # Small, medium and large patches, by the number of dimensions.
@@ -45,11 +48,16 @@ class Prior:
     @property
     def mean(self) -> Element:
         """The mean training image, as an element of ``space``."""
-        return Layout(self.space).element(self.in_units(self.gaussian.mean))
+        layout = Layout(self.space)
+        mean = resampled(self.gaussian.mean[None], self.grid, layout.grids[0])[0]
+        return layout.element(self.in_units(mean))
 
     @functools.cached_property
     def grid(self) -> Grid:
-        return _grid_of(Layout(self.space))
+        """That of the images that it was learned on, which may be blocks of volumes."""
+        shape = self.gaussian.inverse_deviation.shape
+        whole = _grid_of(Layout(self.space))
+        return whole._replace(entries=slice(0, math.prod(shape)), shape=shape)
 
     def in_units(self, rows: np.ndarray) -> np.ndarray:
         return self.offset + self.scale * rows.astype(float)
@@ -109,7 +117,7 @@ def learn_prior(images: StackLike, *, space: Space, seed: int = 0) -> Prior:
     ----------
     images : array or list of elements
         At least 10, better 20 or more, with the samples on the first axis, in any
-        units. Memory maps and HDF5, Zarr and Dask arrays are read in chunks. Of a
+        units. Of real volumes, one is enough. Memory maps and HDF5, Zarr and Dask arrays are read in chunks. Of a
         large set, a random 10,000 images or 32 million pixels are used.
     space : ODL space
         The images' space, of any dimension. The prior also serves finer and coarser
@@ -127,6 +135,10 @@ def learn_prior(images: StackLike, *, space: Space, seed: int = 0) -> Prior:
     of three sizes. A few images are kept out of both and stored in the prior;
     `reconstruct` chooses the patch size on them, and finds unusual spots by them.
 
+    Fewer than 10 volumes are cut into blocks, which are mirrored at random. Such a
+    prior knows textures and edges, but not their places. A prior of 2-D slices serves
+    a 3-D scan too.
+
     Examples
     --------
     >>> space = odl.uniform_discr(0, 1, 32)
@@ -140,15 +152,21 @@ def learn_prior(images: StackLike, *, space: Space, seed: int = 0) -> Prior:
     """
     layout = Layout(space)
     grid = _grid_of(layout)
-    stack = Stack(images, layout, "images").require_samples(MIN_IMAGES)
+    is_volume = len(grid.shape) == len(grid.axes) == 3
+    stack = Stack(images, layout, "images").require_samples(
+        1 if is_volume else MIN_IMAGES
+    )
     rng = np.random.default_rng(whole_number(seed, "seed"))
+    if is_cut := len(stack) < MIN_IMAGES:
+        stack = blocks_of(stack, rng)
+        grid = stack.layout.grids[0]
     rows, offset, scale = _normalized_sample(stack, rng)
 
     # Neighbours in a stack are often near copies, so runs of them are set apart.
     count = len(rows)
     is_apart = (np.arange(count) * min(count, 48) // count) % 6 == 2
     apart = np.flatnonzero(is_apart)
-    wanted = min(len(apart), int(np.clip(2**16 // layout.size, 4, 16)))
+    wanted = min(len(apart), int(np.clip(2**16 // rows.shape[1], 4, 16)))
     held = apart[((np.arange(wanted) + 0.5) * len(apart) / wanted).astype(int)]
     held_out = rows[held]
 
@@ -157,10 +175,12 @@ def learn_prior(images: StackLike, *, space: Space, seed: int = 0) -> Prior:
     sides = _PATCH_SIDES.get(len(grid.axes), (2, 3, 4))
     with stage("Learning the prior", 1 + len(sides), "model") as advance:
         gaussian = fit_gaussian(rows, is_apart, is_used, grid, rng)
+        if is_cut:  # A block may lie anywhere, so all voxels have one mean.
+            gaussian.mean[:] = gaussian.mean.mean()
         advance()
         rows, mixtures = rows[is_used], []
         for side in sides:
-            mixtures.append(fit_patches(rows, grid, side, rng))
+            mixtures.append(fit_patches(rows, grid, side, rng, is_cut))
             advance()
     return Prior(space, offset, scale, gaussian, tuple(mixtures), held_out)
 

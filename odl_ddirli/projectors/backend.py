@@ -9,14 +9,14 @@ from odl_ddirli.core.aliases import Element, Space
 from odl_ddirli.core.compat import tomo
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.projectors.astra_scan import Geometry
-from odl_ddirli.projectors.choice import has_numba, volume_projector
+from odl_ddirli.projectors.choice import OnDemand, has_numba
 from odl_ddirli.projectors.operators import (
     AstraRayTransform,
     FastRayTransform,
     is_plain_transform,
     picklable_geometry,
 )
-from odl_ddirli.projectors.rays import planar_scan, rays_of, refusal
+from odl_ddirli.projectors.rays import Rays, planar_scan, rays_of, refusal
 
 # ODL falls back on these without a GPU, though they raise an error in 3-D.
 _PLANAR_BACK_ENDS = "astra_cpu", "AstraCpuImpl", "skimage", "SkImageImpl"
@@ -94,7 +94,7 @@ class VolumeRayTransform(FastRayTransform):
         proj_space: Space,
         adjoint_scale: float | np.ndarray,
     ) -> None:
-        projector = volume_projector(rays_of(space, geometry), Layout(space).dtype)
+        projector = OnDemand(rays_of(space, geometry), Layout(space).dtype)
         spaces = space, geometry, proj_space
         super().__init__(*spaces, adjoint_scale, projector, impl=FastBackend)
 
@@ -129,3 +129,10 @@ def on_fast_backend(op: odl.Operator) -> odl.Operator | None:
         op.domain, op.geometry, proj_space=op.range, impl=FastBackend
     )
     return on_fast_backend(twin) or twin
+
+
+def volume_rays(op: odl.Operator) -> Rays | None:
+    """Return the rays of a 3-D transform that this back end computes, or would."""
+    own = op if type(op) is VolumeRayTransform else on_fast_backend(op)
+    is_ours = type(own) is VolumeRayTransform
+    return rays_of(op.domain, op.geometry) if is_ours else None

@@ -44,11 +44,16 @@ def fastest_projector(scan: AstraScan, dtype: np.dtype) -> Projector:
     return MatrixFree(scan, dtype)
 
 
-def volume_projector(rays: Rays, dtype: np.dtype) -> Projector:
-    """Return the projector for upright scans where it serves, else the general one."""
+def require_compiler() -> None:
     import_extra("numba", "fast", "A 3-D ray transform")
     if not has_numba():
         raise RuntimeError("A 3-D ray transform is compiled; unset NUMBA_DISABLE_JIT")
+
+
+def volume_projector(rays: Rays, dtype: np.dtype) -> Projector:
+    """Return the fastest of the three projectors that serves the scan."""
+    require_compiler()
+    from odl_ddirli.projectors.kernels.spatial.askew import askew_projector
     from odl_ddirli.projectors.kernels.spatial.general import General
     from odl_ddirli.projectors.kernels.spatial.upright import upright_projector
 
@@ -56,4 +61,44 @@ def volume_projector(rays: Rays, dtype: np.dtype) -> Projector:
     volume = math.prod(rays.volume_shape) * dtype.itemsize
     each = cells * (rows * dtype.itemsize + _COLUMN_BYTES)
     require_memory(views, each, "views", "a volume and its data", volume)
-    return upright_projector(rays, dtype) or General(rays)
+    return (
+        upright_projector(rays, dtype) or askew_projector(rays, dtype) or General(rays)
+    )
+
+
+class OnDemand:
+    """Makes a volume's projector at the first call: a scan may be too large for one."""
+
+    def __init__(self, rays: Rays, dtype: np.dtype) -> None:
+        require_compiler()
+        self._rays, self._dtype = rays, dtype
+
+    @functools.cached_property
+    def projector(self) -> Projector:
+        return volume_projector(self._rays, self._dtype)
+
+    @property
+    def nbytes(self) -> int:
+        return self.projector.nbytes
+
+    def multiply(self, rows: np.ndarray, out: np.ndarray, transpose: bool) -> None:
+        self.projector.multiply(rows, out, transpose)
+
+
+class VolumeModel:
+    """Some rays as a matrix on shaped arrays, in plain sums."""
+
+    def __init__(self, rays: Rays, dtype: np.dtype) -> None:
+        self.rays, self._projector = rays, volume_projector(rays, dtype)
+
+    def project(self, volume: np.ndarray) -> np.ndarray:
+        out = np.empty(self.rays.data_shape, volume.dtype)
+        self._projector.multiply(volume.reshape(1, -1), out.reshape(1, -1), False)
+        return out
+
+    def back_project(
+        self, data: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        out = np.empty(self.rays.volume_shape, data.dtype) if out is None else out
+        self._projector.multiply(data.reshape(1, -1), out.reshape(1, -1), True)
+        return out

@@ -79,7 +79,7 @@ def choose(rows: list[Measurement]) -> list[Choice]:
 
 
 def _judge_prior(row: Measurement, default: Default, trial: Fit) -> Choice:
-    problem, judge = row.problem, Judge(row)
+    problem, judge = row.problem, Judge.of(row)
     if Misfit.of(row, 0 * trial.fitted).is_noise:
         # Data that hold only noise show no object to be unlike anything.
         return Choice(row, default, trial.fitted, 1.0, first_readings(problem)[0])
@@ -128,7 +128,7 @@ def _prior_candidate(default: Default, reading: Reading) -> Candidate:
 def _best_reading(
     row: Measurement, default: Default, trial: Fit
 ) -> tuple[Fit, Reading]:
-    problem, judge = row.problem, Judge(row)
+    problem, judge = row.problem, Judge.of(row)
     best, *others = first_readings(problem)
     if not isinstance(prior := problem.prior, Prior):
         return trial, best

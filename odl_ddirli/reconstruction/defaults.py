@@ -68,7 +68,9 @@ def flat_defaults(rows: list[Measurement], trials: list[Fit]) -> list[Default]:
     stronger = [Candidate(tv=trial.tv * 2 ** (_STRONGER / 4)) for trial in trials]
     defaults = []
     for row, trial, rival in zip(rows, trials, trials_of(rows, stronger), strict=True):
-        steps = round(_STRONGER * Judge(row).proven_share(rival.fitted, trial.fitted))
+        steps = round(
+            _STRONGER * Judge.of(row).proven_share(rival.fitted, trial.fitted)
+        )
         blended = trial.toward(rival, steps / _STRONGER)
         defaults.append(Default(blended, trial.tv * 2 ** (steps / 4)))
     return defaults
@@ -85,7 +87,7 @@ def with_rivals(rows: list[Measurement], defaults: list[Default]) -> list[Defaul
 
 
 def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Default:
-    given, judge = row.problem.weights.default, Judge(row)
+    given, judge = row.problem.weights.default, Judge.of(row)
     trials: dict[Kind, Fit] = {}
 
     def joined(kind: Kind, trial: Fit, expected: Expectation) -> Default:
@@ -119,7 +121,7 @@ def _with_rivals(row: Measurement, default: Default, field: Fit | None) -> Defau
 
 def _expected_of(field: Fit, flat: Fit, row: Measurement) -> Expectation:
     """Return the share that a smooth field's own fit speaks for."""
-    judge, lead = Judge(row), field.facts.smoothness
+    judge, lead = Judge.of(row), field.facts.smoothness
     lead = min(lead, _EVEN) if judge.sees_detail else lead
     # Edges that leave no trace in the data are more likely stairs.
     lead += judge.vagueness(field.fitted, flat.fitted)

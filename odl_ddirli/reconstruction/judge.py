@@ -27,14 +27,26 @@ class Expectation(NamedTuple):
 class Judge:
     """Compares predictions F(u) on the held-out samples of one row."""
 
-    def __init__(self, measured: Measurement) -> None:
-        self._where = measured.held_out & measured.used & ~measured.problem.unreached
-        self._data = measured.data[self._where].astype(float)
-        self._deviations = measured.deviations[self._where] * measured.allowance
-        self._views = None
-        if measured.problem.scan and is_complete(measured, is_trial=True):
-            shaped = self._where.reshape(measured.problem.op.range.shape)
+    def __init__(
+        self,
+        data: np.ndarray,
+        deviations: np.ndarray,
+        where: np.ndarray,
+        scan_shape: tuple[int, ...] | None = None,
+    ) -> None:
+        """``scan_shape`` is that of the data, if they are a complete scan."""
+        self._where, self._views = where, None
+        self._data, self._deviations = data[where].astype(float), deviations[where]
+        if scan_shape:
+            shaped = where.reshape(scan_shape)
             self._views = shaped[shaped.reshape(len(shaped), -1).any(axis=1)]
+
+    @classmethod
+    def of(cls, row: Measurement) -> "Judge":
+        where = row.held_out & row.used & ~row.problem.unreached
+        is_whole = row.problem.scan and is_complete(row, is_trial=True)
+        shape = row.problem.op.range.shape if is_whole else None
+        return cls(row.data, row.deviations * row.allowance, where, shape)
 
     @property
     def sees_detail(self) -> bool:
@@ -88,6 +100,10 @@ class Judge:
         if share > 1 - max(error, _LEAST_SHARE):
             return 1.0
         return 0.0 if share < _LEAST_SHARE else share
+
+    def best_share(self, first: np.ndarray, second: np.ndarray) -> float:
+        """Return the first one's share, which may lie beyond 0 and 1."""
+        return self._blend(first, second)[0]
 
     def proven_share(self, rival: np.ndarray, favoured: np.ndarray) -> float:
         """Return as much of a rival's share as chance does not account for."""

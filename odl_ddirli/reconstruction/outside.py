@@ -16,7 +16,7 @@ from odl_ddirli.reconstruction.fitting.problem import Problem, Request
 from odl_ddirli.reconstruction.fitting.run import fit_each
 from odl_ddirli.reconstruction.judge import Judge
 from odl_ddirli.scans.beam import Beam, beam_of, find_transform
-from odl_ddirli.scans.sinogram import median_of_known, plane_of, spread_over
+from odl_ddirli.scans.sinogram import line_integrals, median_of_known, spread_over
 
 # Coarse pixels across the user's grid, and the most views that they are fitted to.
 _PIXELS, _VIEWS = 40, 128
@@ -35,7 +35,7 @@ def fit_outside(
     beam = found and beam_of(found.transform)
     if not (found and beam and len(shape) == 2 and beam.turn == 1):
         return None
-    plane = plane_of(data.reshape(shape), ~used.reshape(shape), found.factor, None)
+    plane = line_integrals(data.reshape(shape), ~used.reshape(shape), found.factor)
     sides = np.array(problem.op.domain.shape)
     factor, (radius, density) = math.ceil(sides.max() / _PIXELS), _disc(beam, plane)
     # A source must stay outside the corners of the grid.
@@ -51,7 +51,7 @@ def fit_outside(
         for m in (0 * margins, margins)
     )
     narrow, broad = (choose([row])[0] for row in (own, wide))
-    if not Judge(wide).prefers(broad.prediction, narrow.prediction):
+    if not Judge.of(wide).prefers(broad.prediction, narrow.prediction):
         return None
     coarse = fit_each([wide], [broad.candidate(Kind.FLAT)], is_trial=False)[0].result.x
     coarse = coarse.reshape(wide.problem.op.domain.shape)

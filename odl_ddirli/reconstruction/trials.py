@@ -160,7 +160,7 @@ def _start_anew(row: Measurement, trial: Fit, factor: Any) -> None:
 def _lower_noise(row: Measurement, trial: Fit, bound: Any) -> Generator[None, Fit, Fit]:
     """An image can explain any noise here. So take the level that predicts best."""
     for _ in range(_MOST_TRIALS):
-        before, judge = row.deviations, Judge(row)
+        before, judge = row.deviations, Judge.of(row)
         row.scale_noise(bound / _LOWER)
         if (row.deviations == before).all():
             break

@@ -1,6 +1,7 @@
 """The rays of one plane of a scan, as the checks of measured data need them."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,15 @@ import odl
 from odl_ddirli.core.compat import to_numpy, tomo
 from odl_ddirli.projectors.backend import FastBackend
 from odl_ddirli.projectors.operators import AstraRayTransform
+
+
+class Panel(NamedTuple):
+    """The rows of a 3-D scan's detector."""
+
+    row: float  # Where the source's plane meets its middle cell.
+    rows: int
+    row_height: float  # Negative if they are counted downward.
+    tilt: float  # Its turn in its own plane, by which the cells rise.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +41,7 @@ class Beam:
     grid_centre: np.ndarray
     grid_reach: np.ndarray  # Half its sides.
     pixel: float
-    row: int | None  # The detector row of a 3-D scan that lies in the source's plane.
+    panel: Panel | None
 
     @property
     def is_fan(self) -> bool:
@@ -117,8 +127,8 @@ def _follows_geometry(transform: Any) -> bool:
 def beam_of(transform: Any) -> Beam | None:
     """Return the rays of a 2-D transform, or of a 3-D one's central plane.
 
-    The result is None for a helix, a tilted axis, a curved or uneven detector, or
-    a source that is shifted.
+    The result is None for a helix, a tilted axis, a shifted source, or a detector that
+    is curved, uneven or leaning.
     """
     geometry, space = transform.geometry, transform.domain
     is_fan = isinstance(geometry, tomo.DivergentBeamGeometry)
@@ -138,19 +148,31 @@ def beam_of(transform: Any) -> Beam | None:
     def per_view(vectors: Any) -> np.ndarray:
         return np.reshape(vectors, (len(angles), -1))
 
+    panel = None
     if geometry.ndim == 2:
         along = per_view(geometry.det_axis(angles))
         centres = per_view(geometry.det_refpoint(angles)) + middle[0] * along
     else:
         along, up = np.split(per_view(geometry.det_axes(angles)), 2, axis=1)
-        if not np.allclose(abs(up), [0, 0, 1], atol=1e-6) or abs(along[0, 2]) > 1e-6:
+        is_upright = abs(np.cross(along, up)[:, 2]).max() < 1e-6
+        if not is_upright or np.ptp(along[:, 2]) > 1e-6 or abs(along[0, 2]) > 0.8:
             return None
+        tilt = math.asin(along[0, 2])
         centres = per_view(geometry.det_refpoint(angles)) + middle[0] * along
+        plane = space.partition.mid_pt[2]
+        if is_fan:
+            plane = per_view(geometry.src_position(angles))[0, 2]
+        lift = (plane - centres[0, 2]) / up[0, 2]
+        centres, cell = centres + lift * up, cell / math.cos(tilt)
+        along = along * [1, 1, 0] / math.cos(tilt)
+        height = float(partition.cell_sides[1])
+        row = float(lift - partition.coord_vectors[1][0]) / height
+        panel = Panel(row, int(partition.shape[1]), height * np.sign(up[0, 2]), tilt)
     offsets = ((centres - origin) * along).sum(axis=1)
     along = along[:, :2]
     across = along[:, ::-1] * [-1, 1]
     stated = offset = float(offsets[0])
-    radius, magnification, turn, plane = np.inf, 1.0, 1, space.partition.mid_pt[-1]
+    radius, magnification, turn = np.inf, 1.0, 1
     if np.ptp(offsets) > 1e-3 * cell:
         return None
 
@@ -166,7 +188,6 @@ def beam_of(transform: Any) -> Beam | None:
         magnification = 1 + float((centres - origin)[0, :2] @ across[0]) / radius
         if geometry.ndim == 3:
             turn *= int(np.sign(geometry.axis[2]))
-            plane = sources[0, 2] + origin[2]
     elif geometry.ndim == 2 and not _follows_geometry(transform):
         # Of such a geometry ODL gives ASTRA only the angles and the cells' width.
         offset, origin = 0.0, np.zeros(2)
@@ -175,10 +196,6 @@ def beam_of(transform: Any) -> Beam | None:
         if "skimage" in str(transform.impl).lower():
             stated = offset = float(middle[0])
 
-    row = None
-    if geometry.ndim == 3:
-        heights = centres[0, 2] + up[0, 2] * partition.coord_vectors[1]
-        row = int(np.argmin(abs(heights - plane)))
     return Beam(
         angles=angles,
         cells=partition.shape[0],
@@ -193,5 +210,5 @@ def beam_of(transform: Any) -> Beam | None:
         grid_centre=(space.partition.mid_pt - origin)[:2],
         grid_reach=space.partition.extent[:2] / 2,
         pixel=float(max(space.partition.extent[:2] / space.shape[:2])),
-        row=row,
+        panel=panel,
     )

@@ -1,6 +1,7 @@
 """Naming what is wrong with a scan, from the data and the geometry."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,14 @@ from odl_ddirli.scans.consistency import (
     by_opposite_rays,
     locate_axis,
 )
-from odl_ddirli.scans.sinogram import Sinogram, plane_of, spread_over
+from odl_ddirli.scans.panel import (
+    ReadRows,
+    find_tilt,
+    level_plane,
+    plane_heights,
+    sinogram_at,
+)
+from odl_ddirli.scans.sinogram import Sinogram, line_integrals, spread_over
 
 _DROWNED = 1000
 _HARMFUL = 0.4  # The shift, in cells or pixels, from which it blurs the image.
@@ -25,7 +33,7 @@ class Finding(NamedTuple):
     """A fault of a scan.
 
     ``cause`` is one of "logarithm", "sign", "background", "degrees", "direction",
-    "axis", "ignored offset", "shaking", "outside" and "truncated".
+    "axis", "tilt", "ignored offset", "shaking", "outside" and "truncated".
     ``message`` names the cause and the cure. With ``certain`` the data prove the fault
     and it harms the image; otherwise it is only a likely cause, should they not fit.
     """
@@ -42,23 +50,49 @@ def diagnose(
 
     ``std`` is each sample's deviation, inf where it is left out, and ``is_positive``
     says that the image may not be negative. An operator that is no real ray
-    transform has no faults. Of a 3-D scan, the central detector row is checked.
+    transform has no faults.
     """
-    found = find_transform(op)
-    if found is None or np.iscomplexobj(data) or np.iscomplexobj(found.factor):
+    if np.iscomplexobj(data):
         return []
-    geometry = found.transform.geometry
+    arrays = (
+        [a.reshape(*data.shape[:2], -1) for a in np.broadcast_arrays(data, std)]
+        if data.ndim > 1
+        else []
+    )
+    return diagnose_rows(op, lambda rows: [a[..., rows] for a in arrays], is_positive)
+
+
+def diagnose_rows(
+    op: odl.Operator, read: Callable[[range], list[np.ndarray]], is_positive: bool
+) -> list[Finding]:
+    """Like `diagnose`; ``read`` gives the data and the deviations of a few rows."""
+    found = find_transform(op)
+    if found is None or np.iscomplexobj(found.factor):
+        return []
+    geometry, shape = found.transform.geometry, op.range.shape
     if geometry.motion_partition.ndim != 1:
         return []
     beam = beam_of(found.transform)
-    row = data.shape[-1] // 2 if beam is None else beam.row
-    std = np.broadcast_to(std, data.shape)
-    # A sample whose noise dwarfs the others' is as good as left out.
-    hidden = np.isinf(std) | (std > _DROWNED * np.quantile(std, 0.25, method="lower"))
-    sinogram = Sinogram.of(plane_of(data, hidden, found.factor, row))
+    factor = np.broadcast_to(found.factor, shape).reshape(*shape[:2], -1)
+
+    def known(rows: range, is_noise: bool = False) -> np.ndarray:
+        data, std = read(rows)
+        # A sample whose noise dwarfs the others' is as good as left out.
+        drowned = _DROWNED * np.quantile(std, 0.25, method="lower")
+        hidden, own = np.isinf(std) | (std > drowned), factor[..., rows]
+        return line_integrals(
+            *(std, hidden, abs(own)) if is_noise else (data, hidden, own)
+        )
+
+    def central(read: ReadRows) -> np.ndarray:
+        if beam and beam.panel:
+            return level_plane(beam, read)[1]
+        return read(range(middle := factor.shape[2] // 2, middle + 1))[..., 0]
+
+    sinogram = Sinogram.of(central(known))
     if sinogram is None:
         return []
-    stated = plane_of(std, hidden, abs(found.factor), row)
+    stated = central(lambda rows: known(rows, is_noise=True))
     stated = stated[spread_over(len(stated), 16)]
     if np.isfinite(stated).any():
         noise = max(sinogram.noise, float(np.median(stated[np.isfinite(stated)])))
@@ -73,6 +107,8 @@ def diagnose(
         if air is not None:
             sinogram = sinogram._replace(values=sinogram.values - air)
         faults = _check_geometry(beam, sinogram)
+        if beam.panel:
+            faults = _check_panel(beam, known, faults)
         if not degrees:
             findings += faults
         elif any(fault.certain for fault in faults):
@@ -162,6 +198,39 @@ def _check_geometry(beam: Beam, sinogram: Sinogram) -> list[Finding]:
     return findings + (outside or _check_detector(sinogram))
 
 
+def _check_panel(beam: Beam, read: ReadRows, central: list[Finding]) -> list[Finding]:
+    """Let planes at all heights speak on what the ``central`` one may not show."""
+    assert beam.panel is not None
+    planes = [sinogram_at(beam, read, above) for above in plane_heights(beam)]
+    turns = [
+        finding
+        for own, sinogram in planes
+        if sinogram
+        for finding in _check_direction(
+            own, sinogram, by_opposite_rays(own, sinogram, goal=0.08)
+        )
+    ]
+    if any(f.cause == "direction" and f.certain for f in central):
+        return central
+    if len(proofs := [finding for finding in turns if finding.certain]) > 1:
+        return proofs[:1]
+    if (tilt := find_tilt(beam, read)) is None:
+        return central
+    others = [finding for finding in central if finding.cause != "axis"]
+    others += _check_axis(beam, tilt.axis)
+    reach = beam.panel.rows * abs(beam.panel.row_height) / 2
+    gap, error = abs(tilt.angle - beam.panel.tilt) * reach, tilt.error * reach
+    if not gap > max(3 * error, _HARMFUL / 2 * beam.resolution):
+        return others
+    message = (
+        f"The rotation axis is tilted: at the detector's ends it is {gap / beam.cell:.1f} "
+        "cells further off than in the middle. Make the operator with "
+        f"`ray_transform(..., detector_tilt={tilt.angle:.4f})`."
+    )
+    certain = gap > 4 * error and gap - 2 * error > _HARMFUL * beam.resolution
+    return [*others, Finding("tilt", message, bool(certain))]
+
+
 def _check_direction(beam: Beam, sinogram: Sinogram, opposite: Axis) -> list[Finding]:
     """Check if a fan's data obey the laws far better with the rotation reversed.
 
@@ -215,11 +284,11 @@ def _check_axis(beam: Beam, axis: Axis) -> list[Finding]:
     if not is_off:
         return []
     cure = f"Make the operator with `ray_transform(..., detector_offset={offset:g})`."
-    if beam.row is not None:
+    if beam.panel:
         shift = round(axis.offset - beam.offset, decimals)
         cure = (
             f"Add {shift:g} to both limits of the first axis of the geometry's "
-            "detector partition."
+            "detector partition, or to its `detector_offset`."
         )
     message = (
         f"The data put the rotation axis {gap / beam.cell:.1f} detector cells from "

@@ -21,7 +21,12 @@ class ScanFaults(Faults):
     """Its arrays have the axes views, cells and detector rows, and NaN if unknown."""
 
     def __init__(
-        self, layout: Layout, data: np.ndarray, given: np.ndarray, scan: Scan
+        self,
+        layout: Layout,
+        data: np.ndarray,
+        given: np.ndarray,
+        scan: Scan,
+        knows_air: bool = False,
     ) -> None:
         super().__init__(layout, data, given)
         reached = np.broadcast_to(scan.factor != 0, layout.shape or ())
@@ -34,7 +39,7 @@ class ScanFaults(Faults):
         self._detector, self._offsets = Detector(scan, self._values), Offsets(values)
         none = np.zeros(values.shape, bool)
         self._flags = Flags(none[0], none, none[:, 0, 0], none, none[0])
-        self._tried, self._knows_air = self._flags.units(), False
+        self._tried, self._knows_air = self._flags.units(), knows_air
         self._doubtful = none[0]  # What a trial would hide by explaining it.
         self._outside: Any = 0.0
         self._publish()
@@ -115,6 +120,10 @@ class ScanFaults(Faults):
         self.offsets = 0.0
         if offsets.of_cells.any() or offsets.of_beam.any():
             self.offsets = (offsets.of_cells + offsets.of_beam).ravel()
+
+    def parts_of_offsets(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the offsets of the cells, and those of the views."""
+        return self._offsets.of_cells, self._offsets.of_views
 
     def _cells(self, found: np.ndarray) -> list[Any]:
         return indices(found.reshape((self.layout.shape or ())[1:]))

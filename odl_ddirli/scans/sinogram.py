@@ -1,6 +1,6 @@
 """A sinogram as the checks see it: robustly smoothed, and with the air beside it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -50,16 +50,12 @@ def stuck(values: np.ndarray) -> np.ndarray:
     )
 
 
-def plane_of(
-    data: np.ndarray, hidden: np.ndarray, factor: float | np.ndarray, row: int | None
-) -> np.ndarray:
-    """Return ``data / factor``, with NaN for unknown samples; of 3-D data one row."""
-    arrays = np.broadcast_arrays(data, hidden, factor)
-    data, hidden, factor = (a[:, :, row] for a in arrays) if data.ndim == 3 else arrays
+def line_integrals(data: np.ndarray, hidden: np.ndarray, factor: Any) -> np.ndarray:
+    """Return ``data / factor``, with NaN for unknown samples."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        plane = np.divide(data, factor, dtype=float, order="C")
-    plane[hidden | np.isinf(plane)] = np.nan
-    return plane
+        values = np.divide(data, factor, dtype=float, order="C")
+    values[hidden | np.isinf(values)] = np.nan
+    return values
 
 
 class Sinogram(NamedTuple):
@@ -131,6 +127,8 @@ class Sinogram(NamedTuple):
         thickens = abs(rise) > 3 * error + size / min(_BANDS, cells / 2) / 5
         # A band's mean has less noise than a sample, and new noise in every view.
         jitter = min(deviation_along(tilts, 0), self.noise)
+        # A panel that is offset for a wide field has the object's middle at one end.
+        thickens |= abs(tilt) > self.contrast / 2
         if thickens or np.quantile(abs(tilts - tilt), 0.75) > 2 * jitter + size / 50:
             return None
         error = np.hypot(error, self.noise / np.sqrt(4 * _run_length(views)))

@@ -32,7 +32,7 @@ class Identity:
             problem.deviations,
             problem.x0,
             *problem.constraint.bounds or (None, None),
-            *_contents(prior) if isinstance(prior, Prior) else [prior is None],
+            *contents(prior) if isinstance(prior, Prior) else [prior is None],
         )
         self._start = problem.domain.zeros()[0] if problem.x0 is None else problem.x0
         if problem.x0 is None and isinstance(prior, Prior):
@@ -82,11 +82,11 @@ class Identity:
         return changes
 
 
-def _contents(value: Any) -> list[Any]:
-    """Return all numbers and arrays of a learned prior."""
+def contents(value: Any) -> list[Any]:
+    """Return all numbers and arrays of a learned prior, or of another record."""
     if isinstance(value, tuple):
-        return [part for item in value for part in _contents(item)]
+        return [part for item in value for part in contents(item)]
     if dataclasses.is_dataclass(value):
         names = (f.name for f in dataclasses.fields(value) if f.name != "space")
-        return _contents(tuple(getattr(value, name) for name in names))
+        return contents(tuple(getattr(value, name) for name in names))
     return [value]

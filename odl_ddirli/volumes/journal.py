@@ -17,6 +17,18 @@ from odl_ddirli.volumes.slices import Batch, Slices
 from odl_ddirli.volumes.version_1 import FirstJournal
 
 
+def journal_folder(folder: PathLike) -> Path:
+    if not isinstance(folder, str | os.PathLike):
+        raise TypeError(f"`journal` must be the path of a folder, got {folder!r}")
+    try:
+        Path(folder).mkdir(exist_ok=True)
+    except OSError as error:
+        raise ValueError(
+            f"`journal` {folder} cannot be made ({error}); name a folder that can"
+        ) from error
+    return Path(folder)
+
+
 class Journal:
     """A folder with a file for each batch whose images have reached ``out``.
 
@@ -27,18 +39,9 @@ class Journal:
     def __init__(
         self, folder: PathLike, problem: Problem, slices: Slices, output: Output
     ) -> None:
-        if not isinstance(folder, str | os.PathLike):
-            raise TypeError(f"`journal` must be the path of a folder, got {folder!r}")
-        self._folder, self._output = Path(folder), output
-        self._identity = Identity(problem)
+        self._output, self._identity = output, Identity(problem)
+        self._folder = journal_folder(folder)
         self._older = FirstJournal(self._folder, problem, slices, output)
-        try:
-            self._folder.mkdir(exist_ok=True)
-        except OSError as error:
-            raise ValueError(
-                f"`journal` {self._folder} cannot be made ({error}); name a folder "
-                "that can"
-            ) from error
 
     def _path(self, batch: Batch) -> Path:
         return self._folder / f"{self._output.place(batch.indices.start)}.npz"

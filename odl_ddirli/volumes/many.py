@@ -16,15 +16,10 @@ from odl_ddirli.reconstruction.fitting.problem import AnyPrior, Problem, Request
 from odl_ddirli.solvers.result import Result, SolverWarning
 from odl_ddirli.volumes.journal import Journal
 from odl_ddirli.volumes.output import Output, Writable
+from odl_ddirli.volumes.pools import Executor, check_executor
 from odl_ddirli.volumes.slices import Batch, Slice, Slices
 from odl_ddirli.volumes.verdict import on_the_axis, on_the_slices
-from odl_ddirli.volumes.workers import (
-    Executor,
-    Job,
-    batch_length,
-    check_executor,
-    solve_batches,
-)
+from odl_ddirli.volumes.workers import Job, batch_length, solve_batches
 
 
 def reconstruct_many(

@@ -23,8 +23,38 @@ class Writable(Protocol):
     def __setitem__(self, index: slice, values: np.ndarray, /) -> None: ...
 
 
+def check_out(
+    out: Writable,
+    wanted: tuple,
+    why: str,
+    dtype: np.dtype,
+    sources: Mapping[str, object],
+) -> None:
+    """``sources`` are the arguments that it must not overwrite."""
+    found = tuple(out.shape) if isinstance(out, Writable) else type(out).__name__
+    if found != wanted:
+        raise ValueError(
+            f"`out` must be an array of shape {wanted}, {why}, got {found}"
+        )
+    if not np.can_cast(dtype, out.dtype, "same_kind"):
+        raise TypeError(
+            f"`out` has dtype {out.dtype}, which cannot hold the images; create "
+            f"it with dtype {dtype}"
+        )
+    if not storage.is_writable(out):
+        raise ValueError(
+            "`out` cannot be written; pass a NumPy array, or a memory map, HDF5 "
+            "or Zarr array that is open for writing"
+        )
+    for name, source in sources.items():
+        if storage.overlap(out, source):
+            raise ValueError(
+                f"`out` is `{name}` itself, or overlaps it; write to a separate array"
+            )
+
+
 class Output:
-    """A checked ``out``. ``sources`` are the arguments that it must not overwrite."""
+    """A checked ``out`` for a stack."""
 
     def __init__(
         self, out: Writable, count: int, layout: Layout, sources: Mapping[str, object]
@@ -32,28 +62,7 @@ class Output:
         self._out: Any = out
         self._layout = layout
         wanted = (count, *(layout.shape or ["?"]))
-        found = tuple(out.shape) if isinstance(out, Writable) else type(out).__name__
-        if found != wanted:
-            raise ValueError(
-                f"`out` must be an array of shape {wanted}, one image per slice, got "
-                f"{found}"
-            )
-        if not np.can_cast(layout.entry_dtype, out.dtype, "same_kind"):
-            raise TypeError(
-                f"`out` has dtype {out.dtype}, which cannot hold the images; create "
-                f"it with dtype {layout.entry_dtype}"
-            )
-        if not storage.is_writable(out):
-            raise ValueError(
-                "`out` cannot be written; pass a NumPy array, or a memory map, HDF5 "
-                "or Zarr array that is open for writing"
-            )
-        for name, source in sources.items():
-            if storage.overlap(out, source):
-                raise ValueError(
-                    f"`out` is `{name}` itself, or overlaps it; write to a separate "
-                    "array"
-                )
+        check_out(out, wanted, "one image per slice", layout.entry_dtype, sources)
         self.location = storage.location(out)
 
     def place(self, index: int) -> str:

@@ -4,6 +4,7 @@ import dataclasses
 import pickle
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import odl
@@ -13,6 +14,10 @@ from odl_ddirli.core.running.threads import limit_threads
 from odl_ddirli.projectors.pickling import portable
 from odl_ddirli.reconstruction.fitting.problem import Problem, Request
 from odl_ddirli.reconstruction.pipeline import solve
+from odl_ddirli.reconstruction.spatial.problem import VolumeProblem
+from odl_ddirli.reconstruction.spatial.solve import volume_causes
+from odl_ddirli.reconstruction.spatial.source import Source
+from odl_ddirli.reconstruction.spatial.whole import solve_whole
 from odl_ddirli.solvers.result import Result
 from odl_ddirli.volumes.allocator import reusing_memory
 from odl_ddirli.volumes.slices import Slice, failure
@@ -44,6 +49,8 @@ def solve_here(problem: Problem, task: Task) -> list[Result]:
 def _solve(problem: Problem, slices: list[Slice]) -> list[Result]:
     """If a batch raises, find the slices to blame and keep the others."""
     try:
+        if volume := VolumeProblem.of(problem.request):
+            return [_solve_volume(volume, problem, one) for one in slices]
         data = np.stack([s.data for s in slices])
         whole = np.ones(data.shape[1], bool)
         used = np.stack([whole if s.used is None else s.used for s in slices])
@@ -54,6 +61,20 @@ def _solve(problem: Problem, slices: list[Slice]) -> list[Result]:
         if len(slices) == 1:
             return [failure(error)]
     return [_solve(problem, [one])[0] for one in slices]
+
+
+def _solve_volume(volume: VolumeProblem, problem: Problem, one: Slice) -> Result:
+    shape = volume.rays.data_shape
+    noise = problem.deviations if one.deviations is None else one.deviations
+    data = np.ma.array(one.data, mask=one.used is not None and ~one.used).reshape(shape)
+    noise = np.reshape(noise, shape) if np.ndim(noise) else noise
+    source = Source(data, noise, volume.range, "stack")
+
+    def is_cancelled(image: Any) -> bool:
+        return problem.cancelled.is_set()
+
+    result = solve_whole(volume, source, volume_causes(volume, source), is_cancelled)
+    return dataclasses.replace(result, x=result.x.ravel())
 
 
 def pack(request: Request, problem: Problem, dumps: Callable[..., bytes]) -> bytes:

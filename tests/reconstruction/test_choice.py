@@ -29,7 +29,7 @@ def test_the_share_is_that_of_the_least_squares_blend(seed, share):
     data = share * a + (1 - share) * b + rng.normal(0, 0.01, 80)
     problem = Problem(Request(op, None, None, 0.01, None, None, None, False))
     row = Measurement(problem, data, np.ones(80, bool))
-    judge, held = Judge(row), row.held_out
+    judge, held = Judge.of(row), row.held_out
     (best,) = np.linalg.lstsq((a - b)[held, None], (data - b)[held], rcond=None)[0]
     assert held.sum() == 10 and judge.share(a, b) == pytest.approx(best)
     assert (judge.share(data, b), judge.share(b, data)) == (1, 0)

@@ -6,6 +6,7 @@ Code that uses `Vector` runs once, while Numba compiles, and leaves LLVM instruc
 import contextlib
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -34,6 +35,12 @@ def _has(feature: str) -> bool:
 def lane_count(itemsize: int) -> int:
     """Return the length of the vectors for numbers of so many bytes."""
     return 16 if itemsize == 4 and _has("avx512f") else 8
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return zeros that begin on a cache line."""
+    memory = np.zeros(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
 
 
 def kernel(function: Callable) -> Callable:
@@ -228,7 +235,8 @@ class Vector:
 
     def _bounded(self, comparison: str, bound: float) -> "Vector":
         builder, limit = self.emit.builder, self.like(bound).value
-        inside = builder.fcmp_ordered(comparison, self.value, limit)
+        compare = builder.icmp_signed if self.element == INT else builder.fcmp_ordered
+        inside = compare(comparison, self.value, limit)
         return Vector(self.emit, builder.select(inside, self.value, limit))
 
     def _intrinsic(self, name: str, *others: "Vector") -> "Vector":

@@ -6,7 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from odl_ddirli.noise.estimate import roughness
+from odl_ddirli.noise.model import Noise
 from odl_ddirli.reconstruction.fitting.measurement import Measurement
+from odl_ddirli.scans.scan import Scan
 from odl_ddirli.solvers.loop.discrepancy import default_tau
 
 _FIT_MARGIN = 0.1
@@ -41,10 +43,21 @@ class Misfit(NamedTuple):
     def of(
         cls, measured: Measurement, fitted: np.ndarray, is_trial: bool = False
     ) -> Self:
-        problem, noise = measured.problem, measured.noise(is_trial)
-        layout, data = problem.range, measured.data[None]
-        residual = fitted - data[0]
-        is_given = not measured.is_estimated
+        noise, is_given = measured.noise(is_trial), not measured.is_estimated
+        return cls.between(
+            fitted, measured.data, noise, is_given, measured.problem.scan
+        )
+
+    @classmethod
+    def between(
+        cls,
+        fitted: np.ndarray,
+        row: np.ndarray,
+        noise: Noise,
+        is_given: bool,
+        scan: Scan | None,
+    ) -> Self:
+        layout, data, residual = noise.layout, row[None], fitted - row
         whitened = noise.whiten(residual[None])
         size, level = float(layout.norm(whitened)[0]), float(noise.level()[0])
         tau = default_tau(int(noise.counts()[0])) + _FIT_MARGIN
@@ -67,8 +80,8 @@ class Misfit(NamedTuple):
                 shown, beyond_noise = rows[0], 1 - (chance / plain) ** 2
         rough = roughness(layout, np.where(used, whitened[0], np.nan)).deviation
         is_white = 0.9 * size / level < rough / noise.std[0] < math.inf
-        is_fine = problem.scan is not None and problem.scan.is_below_pixels(
-            shown.reshape(problem.op.range.shape), beyond_noise
+        is_fine = scan is not None and scan.is_below_pixels(
+            shown.reshape(layout.space.shape), beyond_noise
         )
         return cls(size / level, tau, excess, bool(is_white), is_fine, is_given)
 

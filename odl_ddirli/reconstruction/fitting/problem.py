@@ -110,6 +110,7 @@ class Problem:
     """
 
     def __init__(self, request: Request) -> None:
+        self.request = request
         self.known: dict[Callable, Any] = {}
         #: Once it is set, all threads that work on the problem give up.
         self.cancelled = threading.Event()
@@ -117,8 +118,7 @@ class Problem:
         self.given_weights = {
             name: getattr(self.weights, name) for name in request.weights or ()
         }
-        if request.screen not in (True, False):
-            raise TypeError(f"`screen` must be True or False, got {request.screen!r}")
+        check_screen(request.screen)
         self.op, self.learned = _fast(request.op), request.learned
         self.screen = request.screen
         model = true_adjoint_model(self.op)
@@ -299,6 +299,11 @@ class Problem:
         if self.is_linear:
             return unreached(self.model(1))
         return np.zeros(self.range.size, bool)
+
+
+def check_screen(screen: Any) -> None:
+    if screen not in (True, False):
+        raise TypeError(f"`screen` must be True or False, got {screen!r}")
 
 
 def _fast(op: Any) -> Any:

@@ -71,6 +71,18 @@ def other_readings(prior: Prior, grid: Grid, pilot: np.ndarray) -> Iterator[Read
         centred = resampled(row, grid, prior.grid) - prior.gaussian.mean
         return float(np.vdot(centred, prior.gaussian.precision(centred)))
 
+    scaled = scaled_readings(prior, pilot)
+    best = min(scaled, key=distance, default=Reading())
+    yield from (reading for reading in scaled if reading != Reading())
+    if len(grid.shape) == len(grid.axes) == 2:
+        turns = list(_TURNS)[: None if grid.shape[0] == grid.shape[1] else 3]
+        turned = min((best._replace(turn=turn) for turn in turns), key=distance)
+        if distance(turned) < distance(best) / 2:
+            yield turned
+
+
+def scaled_readings(prior: Prior, pilot: np.ndarray) -> list[Reading]:
+    """Return the units in which the training images are as bright as the image."""
     images, scaled = prior.in_units(prior.held_out), []
     for zero in (0.0, AIR) if prior.offset < 0.9 * AIR else (0.0,):
         usual = _brightness(np.maximum(images - zero, 0) if zero else images)
@@ -81,13 +93,7 @@ def other_readings(prior: Prior, grid: Grid, pilot: np.ndarray) -> Iterator[Read
             scaled.append(
                 Reading(float(np.exp(shift)), zero) if is_unusual else Reading()
             )
-    best = min(scaled, key=distance, default=Reading())
-    yield from (reading for reading in scaled if reading != Reading())
-    if len(grid.shape) == len(grid.axes) == 2:
-        turns = list(_TURNS)[: None if grid.shape[0] == grid.shape[1] else 3]
-        turned = min((best._replace(turn=turn) for turn in turns), key=distance)
-        if distance(turned) < distance(best) / 2:
-            yield turned
+    return scaled
 
 
 def _brightness(rows: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from typing import Any
 import numba
 import numpy as np
 
-from odl_ddirli.projectors.kernels.simd import kernel, lane_count
+from odl_ddirli.core.running.tasks import run_tasks, threads_for
+from odl_ddirli.projectors.kernels.simd import aligned_zeros, kernel, lane_count
 from odl_ddirli.projectors.kernels.spatial.column_loops import fill_columns, sum_columns
-from odl_ddirli.projectors.kernels.spatial.tasks import run_tasks, threads_for
 from odl_ddirli.projectors.rays import Rays
 
 #: A detector column crosses the planes of one ``axis``. At the plane i it is ``across``
@@ -121,7 +121,7 @@ class Upright:
     def multiply(self, rows: np.ndarray, out: np.ndarray, transpose: bool) -> None:
         """Write the projection of each row, or its transpose, into ``out``."""
         threads = threads_for(self._work)
-        tiles = _aligned((threads, *self._tile), out.dtype)
+        tiles = aligned_zeros((threads, *self._tile), out.dtype)
         for row, result in zip(rows, out, strict=True):
             row.setflags(write=False)  # Only this view: one compilation serves all.
             if transpose:
@@ -134,7 +134,7 @@ class Upright:
         data, threads = out.reshape(self._data_shape), len(tiles)
         group = -(-views // (threads * -(-views // (threads * _GROUP))))
         length = -(-rows // self._packet) * self._lanes
-        sums = _aligned((threads, group, cells, length), out.dtype)
+        sums = aligned_zeros((threads, group, cells, length), out.dtype)
         facts = rows, self._packet, self._lanes, self._thickness, self._is_reversed
 
         def project(task: int, worker: int) -> None:
@@ -149,7 +149,7 @@ class Upright:
     ) -> None:
         views, cells, rows = self._data_shape
         volume = out.reshape(self._volume_shape)
-        values = _aligned((min(views, _CHUNK), cells, rows + 2 * _PAD), out.dtype)
+        values = aligned_zeros((min(views, _CHUNK), cells, rows + 2 * _PAD), out.dtype)
         facts = rows, self._packet, self._lanes, self._thickness, self._is_reversed
         counts = [-(-length // self._side) for length in volume.shape[:2]]
         volume.fill(0)
@@ -165,12 +165,6 @@ class Upright:
             columns = self._columns[first : first + _CHUNK]
             run_tasks(weigh, len(columns), len(tiles))
             run_tasks(fill, math.prod(counts), len(tiles))
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Return zeros that begin on a cache line."""
-    memory = np.zeros(math.prod(shape) * dtype.itemsize + 64, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
 
 
 @_inlined

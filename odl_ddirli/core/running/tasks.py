@@ -1,4 +1,4 @@
-"""Sharing a projection's tasks among threads."""
+"""Sharing numbered tasks among threads."""
 
 import itertools
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from collections.abc import Callable
 from odl_ddirli.core.running.pool import run_on_threads
 from odl_ddirli.core.running.threads import thread_count
 
-# Crossings of a ray with a plane. Fewer do not repay waking a thread.
+# Voxels visited. Fewer do not repay waking a thread.
 _WORK_PER_THREAD = 500_000
 
 

@@ -2,20 +2,30 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import odl
 
-from odl_ddirli.core.aliases import Bounds, ElementLike, Hook
+from odl_ddirli.core.aliases import Bounds, ElementLike, Hook, PathLike
 from odl_ddirli.core.checks import optional_function
+from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.running.progress import logger, showing
 from odl_ddirli.noise.model import usable
 from odl_ddirli.reconstruction.fitting.problem import AnyPrior, Problem, Request
 from odl_ddirli.reconstruction.pipeline import causes, solve
 from odl_ddirli.reconstruction.report import early_warning, needs_attention
+from odl_ddirli.reconstruction.spatial.memory import whole_window
+from odl_ddirli.reconstruction.spatial.problem import VolumeProblem
+from odl_ddirli.reconstruction.spatial.solve import volume_causes
+from odl_ddirli.reconstruction.spatial.source import Source
+from odl_ddirli.reconstruction.spatial.whole import solve_whole
+from odl_ddirli.scans.diagnosis import Finding
 from odl_ddirli.solvers.loop.observers import on_copies
 from odl_ddirli.solvers.result import Result, SolverWarning
+from odl_ddirli.volumes.output import Writable
+from odl_ddirli.volumes.pools import Executor
+from odl_ddirli.volumes.slabs import Slabs
 
 
 def reconstruct(
@@ -31,6 +41,10 @@ def reconstruct(
     screen: bool = True,
     callback: Hook | None = None,
     progress: bool | None = None,
+    out: Writable | None = None,
+    journal: PathLike | None = None,
+    executor: Executor | None = None,
+    slab_slices: int | None = None,
 ) -> Result:
     """Solve ``op(x) = rhs`` as well as the prior allows, with no tuning.
 
@@ -39,7 +53,8 @@ def reconstruct(
     op : odl.Operator
         Any operator with a derivative. Ray transforms in it are precomputed.
     rhs : element of ``op.range`` or array
-        The data. The masked samples of a masked array are left out.
+        The data. The masked samples of a masked array are left out. Those of a 3-D
+        scan may be a memory map or an HDF5, Zarr or Dask array, and are read in part.
     prior : Prior, callable or ODL functional, optional
         What is known about the image. A `Prior` comes from `learn_prior`. A function
         ``denoise(image, level)`` is given an array, and returns it with white noise
@@ -70,6 +85,13 @@ def reconstruct(
     progress : bool, optional
         Whether to show progress bars. By default they appear on a terminal or in a
         notebook, once the call has taken two seconds.
+    out, journal, executor : optional
+        For a 3-D scan, as for `reconstruct_many`. With one of them, the volume is solved
+        in overlapping slabs, and the result has no ``maps``. ``out`` has the shape of
+        ``op.domain``, and takes the place of the result's ``x``.
+    slab_slices : int, optional
+        The slices in a slab. By default a slab takes at most half of the free memory,
+        and if the cone's angle allows, at most 4 GB.
 
     Returns
     -------
@@ -81,6 +103,11 @@ def reconstruct(
         ``prior_trust`` and ``prior_gain``. The faults are in ``outliers``,
         ``bad_cells``, ``bad_views``, ``uneven_cells``, ``doubtful_cells``,
         ``ring_level`` and ``drift_level``.
+
+    Raises
+    ------
+    MemoryError
+        Before the work, if a volume does not fit. It says what would.
 
     Warns
     -----
@@ -104,16 +131,58 @@ def reconstruct(
     optional_function(callback, "callback")
     with showing(progress):
         request = Request(op, prior, learned, noise_std, bounds, x0, weights, screen)
-        problem = Problem(request)
-        data, mask = problem.range.masked_row(rhs, "rhs", finite=False)
-        used = usable(data, mask, problem.deviations, "rhs")
-        used = np.ones(data.shape, bool) if used is None else used
-        watching = [] if callback is None else [on_copies(callback)]
-        findings = causes(problem, data, used)
+        volume, slabs = VolumeProblem.of(request), None
+        if any(given is not None for given in (out, journal, executor, slab_slices)):
+            if volume is None or callback is not None:
+                raise ValueError(
+                    "`out`, `journal`, `executor` and `slab_slices` need a real 3-D ray "
+                    "transform on FastBackend, under total variation or a learned "
+                    "prior, with no `learned` and no `callback`; leave them out, or "
+                    "give a stack of slices to reconstruct_many"
+                )
+            sources = {"rhs": rhs, "noise_std": noise_std, "x0": x0}
+            slabs = Slabs(volume, out, journal, executor, slab_slices, sources)
+        if volume:
+            findings, finish = _begin_volume(volume, rhs, noise_std, callback, slabs)
+        else:
+            findings, finish = _begin(Problem(request), rhs, callback)
         if told := early_warning(findings):
             warnings.warn(told, SolverWarning, stacklevel=2)
-        (result,) = solve(problem, data[None], used[None], watching, [findings])
+        result = finish()
     logger.info("%s", result.message)
     if needs_attention(result, bool(told)):
         warnings.warn(result.message, SolverWarning, stacklevel=2)
-    return dataclasses.replace(result, x=problem.domain.element(result.x))
+    if result.x is None:
+        return result
+    return dataclasses.replace(result, x=Layout(op.domain).element(result.x.ravel()))
+
+
+def _begin(
+    problem: Problem, rhs: ElementLike, callback: Hook | None
+) -> tuple[list[Finding], Callable[[], Result]]:
+    """Return what the data alone show to be wrong, and the long work."""
+    data, mask = problem.range.masked_row(rhs, "rhs", finite=False)
+    given = usable(data, mask, problem.deviations, "rhs")
+    used = np.ones(data.shape, bool) if given is None else given
+    watching = [] if callback is None else [on_copies(callback)]
+    findings = causes(problem, data, used)
+    return findings, lambda: solve(
+        problem, data[None], used[None], watching, [findings]
+    )[0]
+
+
+def _begin_volume(
+    problem: VolumeProblem,
+    rhs: ElementLike,
+    noise_std: ElementLike | None,
+    callback: Hook | None,
+    slabs: Slabs | None,
+) -> tuple[list[Finding], Callable[[], Result]]:
+    if slabs is None:
+        whole_window(problem, range(problem.rays.volume_shape[2]))
+    source = Source(rhs, noise_std, problem.range, "rhs")
+    source.check()
+    findings = volume_causes(problem, source)
+    if slabs:
+        return findings, lambda: slabs.solve(source, findings)
+    return findings, lambda: solve_whole(problem, source, findings, callback)

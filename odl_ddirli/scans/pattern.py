@@ -1,0 +1,71 @@
+"""What a flat panel adds to a scan: specks, and a fixed pattern of uneven gain.
+
+A fit would take much of that pattern for rings about the axis. But the mean of all views is
+smooth along the cells, so only the panel can make that mean rough in both directions.
+Arrays have the axes views, cells and rows.
+"""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+
+from odl_ddirli.noise.chance import chance_limit, robust_std
+from odl_ddirli.scans.sinogram import median_of_known, running_median
+
+# Rows on each side that show what a pixel should read.
+_REACH = 7
+# In deviations of the pattern. What is larger is a part of the object, or a bad cell.
+_LARGEST = 4.0
+_STRIPS = 12
+
+
+def despeckled(views: np.ndarray) -> np.ndarray:
+    """Return the median of three along the cells, and then along the rows."""
+    for axis in -2, -1:
+        places = np.arange(views.shape[axis])
+        a, b = (views.take(places + step, axis, mode="clip") for step in (-1, 1))
+        views = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), views))
+    return views
+
+
+def specks(view: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return the pixels that stand out from all that happens around them."""
+    smooth = despeckled(view)
+    around = scipy.ndimage.morphological_gradient(smooth, 3)
+    return abs(view - smooth) > around + chance_limit(view.size) * noise
+
+
+def mean_view(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    counts = used.sum(axis=0)
+    return values.sum(axis=0, dtype=float, where=used) / np.where(
+        counts, counts, np.nan
+    )
+
+
+def has_pattern(even: np.ndarray, odd: np.ndarray) -> bool:
+    """Whether the means of the even and of the odd views share a rough pattern."""
+    if min(even.shape) <= _REACH:
+        return False
+    both = [np.diff(np.diff(even + sign * odd, 2, 0), 2, 1) for sign in (1, -1)]
+    # Unlike an object's detail, it shows in all parts of the panel.
+    parts = [np.array_split(own, min(_STRIPS, len(own) // 2)) for own in both]
+    sizes = np.array([list(map(robust_std, own)) for own in parts])
+    steady, passing = sizes[:, sizes[1] > 0]
+    # It must match the noise of the mean, or it would leave no mark.
+    return bool(steady.size and (steady > math.sqrt(2) * passing).all())
+
+
+def suspected_pattern(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Return the offsets that the data suggest, before there is a fit."""
+    # A dense part passes each pixel quickly, and leaves no trace in the median.
+    columns = zip(values.swapaxes(0, 1), used.swapaxes(0, 1), strict=True)
+    view = np.array([median_of_known(np.where(u, v, np.nan)) for v, u in columns])
+    rows = usual_part(median_of_known(view - running_median(view, _REACH, axis=1)))
+    return rows + usual_part(view - rows - running_median(view - rows, _REACH, axis=1))
+
+
+def usual_part(offsets: np.ndarray) -> np.ndarray:
+    """Return the offsets but those that are too large for the pattern."""
+    largest = _LARGEST * robust_std(offsets[offsets != 0])
+    return np.where(abs(offsets) < largest, offsets, 0)
