@@ -48,6 +48,25 @@ with tempfile.TemporaryDirectory() as folder:
     scan = {"sinogram": disc, "parameters": parameters}
     scipy.io.savemat(f"{folder}/htc2022.mat", {"CtDataLimited": scan})
 
-    for name, file in ("tooth", "tooth.h5"), ("htc2022", "htc2022.mat"):
+    space = odl.uniform_discr([-12] * 3, [12] * 3, [24] * 3, dtype="float32")
+    degrees, panel = (
+        np.arange(0.0, 360, 6),
+        {"detector_width": 36, "detector_height": 36},
+    )
+    cone = ray_transform(
+        space, np.deg2rad(degrees), source_radius=100, detector_radius=50, **panel
+    )
+    shadows = cone(odl.phantom.cuboid(space, [-6, -3, -12], [4, 7, 12])).asarray()
+    np.savez(
+        f"{folder}/cone.npz",
+        counts=rng.poisson(5e4 * np.exp(-shadows.swapaxes(1, 2) / 12)),
+        angles_deg=degrees,
+        source_axis_mm=100,
+        source_detector_mm=150,
+        pixel_mm=1.5,
+    )
+
+    files = {"tooth": "tooth.h5", "htc2022": "htc2022.mat", "cone_beam": "cone.npz"}
+    for name, file in files.items():
         command = [sys.executable, EXAMPLES / f"{name}.py", file]
         subprocess.run(command, cwd=folder, check=True)

@@ -33,9 +33,10 @@ def argument_parser(doc: str | None) -> argparse.ArgumentParser:
 
 
 class Page:
-    """Markdown tables, printed and saved as they come."""
+    """Markdown tables, printed and saved as they come; ``data`` is a folder to read."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, data: Path | None = None) -> None:
+        self.data = data
         path.parent.mkdir(parents=True, exist_ok=True)
         self.folder, self._path, self._text = path.parent, path, ""
 
@@ -56,12 +57,13 @@ def run_sections(
     known = {section.__name__: section for section in sections}
     parser = argument_parser(doc)
     parser.add_argument("sections", nargs="*", help="all by default")
+    parser.add_argument("--data", type=Path, help="a folder, if a section needs one")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(known):
         parser.error(f"no section {min(unknown)}; take {', '.join(known)}")
     for section in args.sections or known:
         known[section](
-            Page(args.output / f"{name}_{section}.md"), args.quick, args.seed
+            Page(args.output / f"{name}_{section}.md", args.data), args.quick, args.seed
         )
 
 

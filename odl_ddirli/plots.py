@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from numbers import Integral
@@ -40,8 +41,8 @@ def plot_reconstructions(
 ) -> Figure:
     """Show images side by side, upright, on one grey scale.
 
-    1-D signals are drawn as curves, volumes by the middle slice of their last axis,
-    and complex values by their modulus. NaN and infinity are red.
+    1-D signals are drawn as curves, volumes as three slices through their middle, one
+    below the other, and complex values by their modulus. NaN and infinity are red.
 
     Parameters
     ----------
@@ -77,25 +78,34 @@ def plot_reconstructions(
         raise TypeError("`images` must map labels to images, as in {'DDIRLI': result}")
     if not images:
         raise ValueError("`images` is empty; give at least one image")
-    panels = [
-        _Panel(str(label), x, f"`images[{label!r}]`") for label, x in images.items()
-    ]
+    named = [(str(label), x, f"`images[{label!r}]`") for label, x in images.items()]
     if truth is not None:
-        panels.insert(0, _Panel("Truth", truth, "`truth`"))
+        named.insert(0, ("Truth", truth, "`truth`"))
+    panels = [_Panel(*own) for own in named]
+    cuts = [panels]
+    if all(panel.is_volume for panel in panels):
+        cuts += [[_Panel(*own, across=axis) for own in named] for axis in (1, 0)]
     if len({panel.values.ndim for panel in panels}) > 1:
         raise ValueError("`images` and `truth` mix curves with images; plot them apart")
-    low, high = _limits(clim, panels if truth is None else panels[:1])
+    scaled = [panel for cut in cuts for panel in (cut if truth is None else cut[:1])]
+    low, high = _limits(clim, scaled)
     if columns is None:
         columns = math.ceil(len(panels) / math.ceil(len(panels) / 5))
     elif not isinstance(columns, Integral) or columns < 1:
         raise ValueError(f"`columns` must be a positive integer, got {columns!r}")
     columns = min(columns, len(panels))
-    rows = math.ceil(len(panels) / columns)
+    rows = math.ceil(len(panels) / columns) * len(cuts)
 
     size = (_PANEL_INCHES * columns + 0.9, (_PANEL_INCHES + 0.3) * rows)
     figure = _new_figure(size, title, path)
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(panels))]
-    for ax, panel in zip(axes, panels, strict=True):
+    axes = [
+        figure.add_subplot(
+            rows, columns, (row * len(cuts) + cut) * columns + column + 1
+        )
+        for cut in range(len(cuts))
+        for row, column in (divmod(index, columns) for index in range(len(panels)))
+    ]
+    for ax, panel in zip(axes, panels, strict=False):
         ax.set_title(panel.label, fontsize="medium")
     if panels[0].values.ndim == 1:
         for ax, panel in zip(axes, panels, strict=True):
@@ -110,11 +120,13 @@ def plot_reconstructions(
         matplotlib = import_extra("matplotlib", "plots", "Plotting")
         grey = matplotlib.colormaps["gray"].with_extremes(bad="red")
         scale = matplotlib.colors.Normalize(low, high)
-        for ax, panel in zip(axes, panels, strict=True):
+        for ax, panel in zip(axes, itertools.chain(*cuts), strict=True):
             shown = ax.imshow(
                 panel.values.T, grey, scale, origin="lower", aspect=panel.aspect
             )
             ax.set(xticks=[], yticks=[])
+            if len(cuts) > 1:
+                ax.set(xlabel=panel.names[0], ylabel=panel.names[1])
         figure.colorbar(shown, ax=axes, aspect=20 * rows, pad=0.08 / columns)
     return _finish(figure, path)
 
@@ -276,9 +288,14 @@ def _diagnostics(run: Result) -> list[np.ndarray]:
 
 
 class _Panel:
-    """The real 1-D or 2-D values to draw of an image, and their geometry."""
+    """The real 1-D or 2-D values to draw of an image, and their geometry.
 
-    def __init__(self, label: str, image: ElementLike | Result, argument: str) -> None:
+    A volume is cut ``across`` one axis.
+    """
+
+    def __init__(
+        self, label: str, image: ElementLike | Result, argument: str, across: int = 2
+    ) -> None:
         image = image.x if isinstance(image, Result) else image
         space = image.space if isinstance(image, LinearSpaceElement) else None
         if isinstance(space, odl.ProductSpace):
@@ -288,8 +305,11 @@ class _Panel:
             raise TypeError(f"{argument} must be an ODL element, a result or an array")
         if not 1 <= values.ndim <= 3 or values.size == 0:
             raise ValueError(f"{argument} must be 1-D to 3-D, got shape {values.shape}")
+        self.is_volume = values.ndim == 3 and min(values.shape) > 1
+        kept = [axis for axis in range(3) if axis != across]
+        self.names = ["xyz"[axis] for axis in kept]
         if values.ndim == 3:
-            values = values[..., values.shape[2] // 2]
+            values = values.take(values.shape[across] // 2, across)
         self.label = label
         self.values = (abs(values) if np.iscomplexobj(values) else values).astype(float)
         self.abscissa = np.arange(len(values))
@@ -298,7 +318,7 @@ class _Panel:
             self.abscissa = space.grid.coord_vectors[0]
             # An angle and a length, as in a sinogram, have no ratio to keep.
             if values.ndim == 2 and space.axis_labels[:2] == ("$x$", "$y$"):
-                width, height = space.partition.extent[:2] / values.shape
+                width, height = space.partition.extent[kept] / values.shape
                 self.aspect = height / width if width and height else 1.0
 
     @classmethod

@@ -17,7 +17,7 @@ from odl_ddirli.learning.covariance import sample_size
 from odl_ddirli.priors.frame import resampled
 from odl_ddirli.priors.gaussian import ImageGaussian, fit_gaussian
 from odl_ddirli.priors.patches import Denoiser, PatchMixture, fit_patches
-from odl_ddirli.priors.spatial.blocks import blocks_of
+from odl_ddirli.priors.blocks import blocks_of
 
 MIN_IMAGES = 10
 # Small, medium and large patches, by the number of dimensions.

@@ -14,7 +14,7 @@ from odl_ddirli.noise.chance import chance_limit, robust_std
 from odl_ddirli.scans.sinogram import median_of_known, running_median
 
 # Rows on each side that show what a pixel should read.
-_REACH = 7
+_REACH, _SMOOTH = 7, 2.0
 # In deviations of the pattern. What is larger is a part of the object, or a bad cell.
 _LARGEST = 4.0
 _STRIPS = 12
@@ -61,11 +61,24 @@ def suspected_pattern(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     # A dense part passes each pixel quickly, and leaves no trace in the median.
     columns = zip(values.swapaxes(0, 1), used.swapaxes(0, 1), strict=True)
     view = np.array([median_of_known(np.where(u, v, np.nan)) for v, u in columns])
-    rows = usual_part(median_of_known(view - running_median(view, _REACH, axis=1)))
-    return rows + usual_part(view - rows - running_median(view - rows, _REACH, axis=1))
+    rows = _usual(median_of_known(view - running_median(view, _REACH, axis=1)))
+    return _rough(rows + _usual(view - rows - running_median(view - rows, _REACH, 1)))
 
 
-def usual_part(offsets: np.ndarray) -> np.ndarray:
-    """Return the offsets but those that are too large for the pattern."""
+def pattern_in(excess: np.ndarray) -> np.ndarray:
+    """Return the offsets, given the mean of what a fit leaves of the views."""
+    excess = _usual(excess)
+    # A beam that is brighter on one side is no object's shadow, which turns.
+    ramp = np.linspace(-1, 1, len(excess))[:, None]
+    slopes = (ramp * excess).sum(axis=0) / (ramp**2).sum()
+    return _rough(excess) + ramp * scipy.ndimage.gaussian_filter1d(slopes, _REACH)
+
+
+def _rough(offsets: np.ndarray) -> np.ndarray:
+    """What is smooth along the rows is left to the object, whose walls cast it."""
+    return offsets - scipy.ndimage.gaussian_filter1d(offsets, _SMOOTH, axis=1)
+
+
+def _usual(offsets: np.ndarray) -> np.ndarray:
     largest = _LARGEST * robust_std(offsets[offsets != 0])
     return np.where(abs(offsets) < largest, offsets, 0)

@@ -69,7 +69,7 @@ def _check_prior(prior: Prior, space: Any) -> None:
             return
         if isinstance(own, odl.DiscretizedSpace):
             ratios = own.cell_sides / space.cell_sides[: own.ndim]
-            if (1 / _OTHER_SIZE <= ratios).all() and (ratios <= _OTHER_SIZE).all():
+            if (ratios >= 1 / _OTHER_SIZE).all() and (ratios <= _OTHER_SIZE).all():
                 return
     raise ValueError(
         f"`prior` was learned on {own!r}, but op.domain is {space!r}; learn it from "

@@ -15,9 +15,9 @@ from odl_ddirli.scans.faults import ScanFaults
 from odl_ddirli.scans.pattern import (
     has_pattern,
     mean_view,
+    pattern_in,
     specks,
     suspected_pattern,
-    usual_part,
 )
 
 # Samples in a band. The tests hold some tens of copies of one.
@@ -66,7 +66,7 @@ class Screen:
         fitted = term.project(self._fit.image, slice(None))
         if self._has_pattern:
             left = mean_view(term.data, term.used) - mean_view(fitted, term.used)
-            self._pattern = usual_part(left + self.of_cells)
+            self._pattern = pattern_in(left + self.of_cells)
         changes, self._summaries = np.zeros(len(self._bands)), [{}] * len(self._bands)
 
         def look(index: int, worker: int) -> None:

@@ -153,7 +153,7 @@ def survey(problem: VolumeProblem, source: Source) -> Survey:
     values, corner, factors = best.coarse
     occupied = range(round(corner[2]), round(corner[2] + values.shape[2] * factors[2]))
     low, high = rays.heights()
-    if -1 < low.min() and high.max() < shape[2]:
+    if low.min() > -1 and high.max() < shape[2]:
         # Rays that only graze the ends show nothing on a coarse grid, and cost little.
         occupied = range(-1, shape[2] + 1)
     return Survey(best.coarse, occupied, best.is_wide, air, size)
