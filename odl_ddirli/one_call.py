@@ -86,9 +86,9 @@ def reconstruct(
         Whether to show progress bars. By default they appear on a terminal or in a
         notebook, once the call has taken two seconds.
     out, journal, executor : optional
-        For a 3-D scan, as for `reconstruct_many`. With one of them, the volume is solved
-        in overlapping slabs, and the result has no ``maps``. ``out`` has the shape of
-        ``op.domain``, and takes the place of the result's ``x``.
+        For a 3-D scan, as for `reconstruct_many`. With one of them, the volume is
+        solved in overlapping slabs, and the result has no ``maps``. ``out`` has the
+        shape of ``op.domain``, and takes the place of the result's ``x``.
     slab_slices : int, optional
         The slices in a slab. By default a slab takes at most half of the free memory,
         and if the cone's angle allows, at most 4 GB.
@@ -135,8 +135,8 @@ def reconstruct(
         if any(given is not None for given in (out, journal, executor, slab_slices)):
             if volume is None or callback is not None:
                 raise ValueError(
-                    "`out`, `journal`, `executor` and `slab_slices` need a real 3-D ray "
-                    "transform on FastBackend, under total variation or a learned "
+                    "`out`, `journal`, `executor` and `slab_slices` need a real 3-D "
+                    "ray transform on FastBackend, under total variation or a learned "
                     "prior, with no `learned` and no `callback`; leave them out, or "
                     "give a stack of slices to reconstruct_many"
                 )

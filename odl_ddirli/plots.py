@@ -41,8 +41,9 @@ def plot_reconstructions(
 ) -> Figure:
     """Show images side by side, upright, on one grey scale.
 
-    1-D signals are drawn as curves, volumes as three slices through their middle, one
-    below the other, and complex values by their modulus. NaN and infinity are red.
+    1-D signals are drawn as curves, and complex values by their modulus. NaN and
+    infinity are red. Volumes get three slices through their middle, one below the
+    other; if all are plain arrays, only the middle slice of the last axis.
 
     Parameters
     ----------
@@ -83,7 +84,7 @@ def plot_reconstructions(
         named.insert(0, ("Truth", truth, "`truth`"))
     panels = [_Panel(*own) for own in named]
     cuts = [panels]
-    if all(panel.is_volume for panel in panels):
+    if all(p.is_solid for p in panels) and any(p.is_in_space for p in panels):
         cuts += [[_Panel(*own, across=axis) for own in named] for axis in (1, 0)]
     if len({panel.values.ndim for panel in panels}) > 1:
         raise ValueError("`images` and `truth` mix curves with images; plot them apart")
@@ -305,7 +306,8 @@ class _Panel:
             raise TypeError(f"{argument} must be an ODL element, a result or an array")
         if not 1 <= values.ndim <= 3 or values.size == 0:
             raise ValueError(f"{argument} must be 1-D to 3-D, got shape {values.shape}")
-        self.is_volume = values.ndim == 3 and min(values.shape) > 1
+        self.is_in_space = False
+        self.is_solid = values.ndim == 3 and min(values.shape) > 1
         kept = [axis for axis in range(3) if axis != across]
         self.names = ["xyz"[axis] for axis in kept]
         if values.ndim == 3:
@@ -318,6 +320,7 @@ class _Panel:
             self.abscissa = space.grid.coord_vectors[0]
             # An angle and a length, as in a sinogram, have no ratio to keep.
             if values.ndim == 2 and space.axis_labels[:2] == ("$x$", "$y$"):
+                self.is_in_space = True
                 width, height = space.partition.extent[kept] / values.shape
                 self.aspect = height / width if width and height else 1.0
 

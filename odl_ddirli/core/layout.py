@@ -232,7 +232,8 @@ class Layout:
 
     @functools.cached_property
     def mean_weight(self) -> float:
-        return float(self.diagonal_weights("space").mean())
+        weights = self.diagonal_weights("space")
+        return float(weights.mean() if weights.strides[0] else weights[0])
 
     def diagonal_weights(self, name: str) -> np.ndarray:
         """Return the weights of `inner` in full, for work that cannot do without."""

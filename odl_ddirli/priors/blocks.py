@@ -12,7 +12,7 @@ _SIDE, _LEAST_SIDE, _MOST_BLOCKS, _COPIES = 24, 6, 600, 4
 
 
 def blocks_of(volumes: Stack, rng: np.random.Generator) -> Stack:
-    """Return blocks that do not overlap, each followed by a few of its mirror images."""
+    """Return blocks that do not overlap, each as a few of its mirror images."""
     layout = volumes.layout
     shape = np.array(layout.shape)
     counts = np.maximum(shape // _SIDE, np.clip(shape // _LEAST_SIDE, 1, 3))

@@ -102,7 +102,7 @@ class Denoiser:
     def patch_noise(
         self, patches: np.ndarray, regions: np.ndarray | None
     ) -> np.ndarray:
-        """Return the noise in each patch. With no ``regions``, they may lie anywhere."""
+        """Return the noise in each patch. With no ``regions``, they lie anywhere."""
         mixture = self._mixture
         coordinates = patches @ mixture.basis
         shares = self._shares(coordinates, regions)

@@ -14,10 +14,10 @@ from odl_ddirli.core.layout import Grid, Layout
 from odl_ddirli.core.running.progress import showing, stage
 from odl_ddirli.core.stack import Stack
 from odl_ddirli.learning.covariance import sample_size
+from odl_ddirli.priors.blocks import blocks_of
 from odl_ddirli.priors.frame import resampled
 from odl_ddirli.priors.gaussian import ImageGaussian, fit_gaussian
 from odl_ddirli.priors.patches import Denoiser, PatchMixture, fit_patches
-from odl_ddirli.priors.blocks import blocks_of
 
 MIN_IMAGES = 10
 # Small, medium and large patches, by the number of dimensions.
@@ -117,8 +117,9 @@ def learn_prior(images: StackLike, *, space: Space, seed: int = 0) -> Prior:
     ----------
     images : array or list of elements
         At least 10, better 20 or more, with the samples on the first axis, in any
-        units. Of real volumes, one is enough. Memory maps and HDF5, Zarr and Dask arrays are read in chunks. Of a
-        large set, a random 10,000 images or 32 million pixels are used.
+        units. Of real volumes, one is enough. Memory maps and HDF5, Zarr and Dask
+        arrays are read in chunks. Of a large set, a random 10,000 images or 32 million
+        pixels are used.
     space : ODL space
         The images' space, of any dimension. The prior also serves finer and coarser
         grids of the same region, though it does best on its own.

@@ -107,7 +107,8 @@ def entry_weights(space: Space, name: str) -> Any:
     """Return the weight of the entries in the inner product, or one for each."""
     layout = Layout(space)
     weights = layout.diagonal_weights(name)[:: layout.reals_per_entry]
-    return weights if np.ptp(weights) else float(weights[0])
+    # A constant weight is one number in memory, however large the space.
+    return weights if weights.strides[0] and np.ptp(weights) else float(weights[0])
 
 
 def on_fast_backend(op: odl.Operator) -> odl.Operator | None:
@@ -132,7 +133,19 @@ def on_fast_backend(op: odl.Operator) -> odl.Operator | None:
 
 
 def volume_rays(op: odl.Operator) -> Rays | None:
-    """Return the rays of a 3-D transform that this back end computes, or would."""
+    """Return the rays of a 3-D transform that this back end computes, or would.
+
+    A positive multiple has the same rays, through longer voxels.
+    """
+    if type(op) in (odl.OperatorLeftScalarMult, odl.OperatorRightScalarMult):
+        rays = (
+            volume_rays(op.operator)
+            if np.isreal(op.scalar) and op.scalar.real > 0
+            else None
+        )
+        return rays and rays._replace(
+            voxel_sides=float(op.scalar.real) * rays.voxel_sides
+        )
     own = op if type(op) is VolumeRayTransform else on_fast_backend(op)
     is_ours = type(own) is VolumeRayTransform
     return rays_of(op.domain, op.geometry) if is_ours else None

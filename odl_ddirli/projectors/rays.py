@@ -57,7 +57,7 @@ class Rays(NamedTuple):
         return np.maximum(np.linalg.norm(steps, axis=1), 1e-9)
 
     def passage(self, cells: Any, rows: Any, margin: float = 0.5) -> np.ndarray:
-        """Return bounds on how many of its directions take a ray to the grid and past it.
+        """Bound how many of its directions take a ray to the grid, and past it.
 
         They are [in or out, view, cell, row], for the grid's sides and a ``margin``.
         """

@@ -35,7 +35,8 @@ class Judge:
         scan_shape: tuple[int, ...] | None = None,
     ) -> None:
         """``scan_shape`` is that of the data, if they are a complete scan."""
-        self._where, self._views = where, None
+        self._where = where
+        self._views: np.ndarray | None = None
         self._data, self._deviations = data[where].astype(float), deviations[where]
         if scan_shape:
             shaped = where.reshape(scan_shape)
@@ -68,9 +69,8 @@ class Judge:
             return values
         views = np.zeros(self._views.shape)
         views[self._views] = values
-        spectra = scipy.fft.dct(views, axis=1).swapaxes(1, -1) * np.arange(
-            views.shape[1]
-        )
+        spectra = scipy.fft.dct(views, axis=1).swapaxes(1, -1)
+        spectra *= np.arange(spectra.shape[-1])
         return scipy.fft.idct(spectra.swapaxes(1, -1), axis=1)[self._views]
 
     def _blend(

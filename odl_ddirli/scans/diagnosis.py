@@ -223,9 +223,9 @@ def _check_panel(beam: Beam, read: ReadRows, central: list[Finding]) -> list[Fin
     if not gap > max(3 * error, _HARMFUL / 2 * beam.resolution):
         return others
     message = (
-        f"The rotation axis is tilted: at the detector's ends it is {gap / beam.cell:.1f} "
-        "cells further off than in the middle. Make the operator with "
-        f"`ray_transform(..., detector_tilt={tilt.angle:.4f})`."
+        f"The rotation axis is tilted: at the detector's ends it is "
+        f"{gap / beam.cell:.1f} cells further off than in the middle. Make the "
+        f"operator with `ray_transform(..., detector_tilt={tilt.angle:.4f})`."
     )
     certain = gap > 4 * error and gap - 2 * error > _HARMFUL * beam.resolution
     return [*others, Finding("tilt", message, bool(certain))]

@@ -20,7 +20,7 @@ _THICKNESS = 1 / 40
 
 
 class Tilt(NamedTuple):
-    """The detector's turn in its own plane, in radians, and the axis that goes with it."""
+    """The detector's turn in its own plane, in radians, and the axis with that turn."""
 
     angle: float
     error: float

@@ -1,7 +1,7 @@
 """What a flat panel adds to a scan: specks, and a fixed pattern of uneven gain.
 
-A fit would take much of that pattern for rings about the axis. But the mean of all views is
-smooth along the cells, so only the panel can make that mean rough in both directions.
+A fit would take much of that pattern for rings about the axis. But the mean of all
+views is smooth along the cells, so only the panel can make it rough in both directions.
 Arrays have the axes views, cells and rows.
 """
 
@@ -18,6 +18,8 @@ _REACH, _SMOOTH = 7, 2.0
 # In deviations of the pattern. What is larger is a part of the object, or a bad cell.
 _LARGEST = 4.0
 _STRIPS = 12
+# The part of a shadow's own roughness that a fit may miss.
+_EDGE = 0.5
 
 
 def despeckled(views: np.ndarray) -> np.ndarray:
@@ -49,9 +51,10 @@ def has_pattern(even: np.ndarray, odd: np.ndarray) -> bool:
         return False
     both = [np.diff(np.diff(even + sign * odd, 2, 0), 2, 1) for sign in (1, -1)]
     # Unlike an object's detail, it shows in all parts of the panel.
-    parts = [np.array_split(own, min(_STRIPS, len(own) // 2)) for own in both]
-    sizes = np.array([list(map(robust_std, own)) for own in parts])
-    steady, passing = sizes[:, sizes[1] > 0]
+    strips = np.array_split(np.abs(both), min(_STRIPS, len(both[0]) // 2), axis=1)
+    known = [strip for strip in strips if not np.isnan(strip).all()]
+    sizes = [np.nanquantile(strip, 1 / 4, axis=(1, 2)) for strip in known]
+    steady, passing = np.reshape(sizes, (-1, 2)).T
     # It must match the noise of the mean, or it would leave no mark.
     return bool(steady.size and (steady > math.sqrt(2) * passing).all())
 
@@ -62,21 +65,27 @@ def suspected_pattern(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     columns = zip(values.swapaxes(0, 1), used.swapaxes(0, 1), strict=True)
     view = np.array([median_of_known(np.where(u, v, np.nan)) for v, u in columns])
     rows = _usual(median_of_known(view - running_median(view, _REACH, axis=1)))
-    return _rough(rows + _usual(view - rows - running_median(view - rows, _REACH, 1)))
+    offsets = rows + _usual(view - rows - running_median(view - rows, _REACH, axis=1))
+    return _rough_part(offsets, despeckled(despeckled(view - rows)))
 
 
-def pattern_in(excess: np.ndarray) -> np.ndarray:
-    """Return the offsets, given the mean of what a fit leaves of the views."""
+def pattern_in(excess: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Return the offsets, given the mean views of a fit and of what it leaves."""
     excess = _usual(excess)
     # A beam that is brighter on one side is no object's shadow, which turns.
     ramp = np.linspace(-1, 1, len(excess))[:, None]
     slopes = (ramp * excess).sum(axis=0) / (ramp**2).sum()
-    return _rough(excess) + ramp * scipy.ndimage.gaussian_filter1d(slopes, _REACH)
+    beam = ramp * scipy.ndimage.gaussian_filter1d(slopes, _REACH)
+    return _rough_part(excess, fitted) + beam
 
 
-def _rough(offsets: np.ndarray) -> np.ndarray:
-    """What is smooth along the rows is left to the object, whose walls cast it."""
-    return offsets - scipy.ndimage.gaussian_filter1d(offsets, _SMOOTH, axis=1)
+def _rough_part(offsets: np.ndarray, shadow: np.ndarray) -> np.ndarray:
+    """Leave to the object what is smooth along the rows, or at its ``shadow``'s edges."""
+    both = np.nan_to_num([offsets, shadow])
+    offsets, edges = both - scipy.ndimage.gaussian_filter1d(both, _SMOOTH, axis=2)
+    variance = robust_std(offsets[offsets != 0]) ** 2 + np.finfo(float).tiny
+    edges = _EDGE * scipy.ndimage.maximum_filter(abs(edges), 3)
+    return offsets * variance / (variance + edges**2)
 
 
 def _usual(offsets: np.ndarray) -> np.ndarray:

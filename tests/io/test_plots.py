@@ -208,3 +208,14 @@ def test_bad_arguments_leave_no_figure(options, error):
 def test_bad_results(results, error):
     with pytest.raises(error, match="`results`"):
         plot_diagnostics(results)
+
+
+def test_a_volume_is_cut_three_ways(tmp_path):
+    space = odl.uniform_discr([0, 0, 0], [4, 6, 4], (4, 6, 8))
+    values = np.arange(192.0).reshape(4, 6, 8)
+    figure = plot_reconstructions({"a": space.element(values)}, path=tmp_path / "a.png")
+    cuts = values[:, :, 4], values[:, 3], values[2]
+    for ax, cut, aspect in zip(figure.axes, cuts, (1, 0.5, 0.5), strict=False):
+        np.testing.assert_array_equal(ax.images[0].get_array(), cut.T)
+        assert ax.get_aspect() == aspect
+    assert [ax.get_ylabel() for ax in figure.axes[:3]] == ["y", "z", "z"]

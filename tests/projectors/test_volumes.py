@@ -16,7 +16,10 @@ import odl_ddirli as dd
 from odl_ddirli.core.compat import tomo
 from odl_ddirli.core.model import model_of
 from odl_ddirli.core.running.threads import limit_threads
+from odl_ddirli.projectors.kernels.spatial.askew import askew_projector
+from odl_ddirli.projectors.kernels.spatial.general import General
 from odl_ddirli.projectors.pickling import portable
+from odl_ddirli.projectors.rays import rays_of
 from odl_ddirli.solvers.updates.preconditioner import Filter
 
 TURN = odl.uniform_partition(0, 2 * np.pi, 9)
@@ -144,7 +147,27 @@ def test_any_shape_agrees_with_numpy(
     assert adjoint_error(op) < (1e-6 if dtype == "float32" else 1e-14)
 
 
-@pytest.mark.parametrize("name", ["circle", "tilted axis"])
+@pytest.mark.parametrize("seed", range(6))
+def test_packets_of_rays_agree_with_single_rays(seed):
+    rng = np.random.default_rng(seed)
+    shape, source = rng.integers(20, 75, 3), rng.uniform(4, 9)
+    cosine, sine = np.cos(tilt := rng.normal(0, 0.08)), np.sin(tilt)
+    axes = [(cosine, rng.normal(0, 0.1), sine), (-sine, rng.normal(0, 0.05), cosine)]
+    axes[1] = np.multiply(axes[1], rng.choice([-1, 1]))
+    panel = odl.uniform_partition([-2, -1.9], [2.3, 1.7], (25, rng.integers(50, 120)))
+    geometry = cone(panel=panel, source=source, det_axes_init=axes, pitch=seed % 2)
+    rays = rays_of(volume(shape), geometry)
+    packets = askew_projector(rays, np.dtype("float32"))
+    image = scipy.ndimage.gaussian_filter(np.pad(rng.random(shape - 8, "f"), 4), 1)
+    found, wanted = np.empty((2, 1, geometry.partition.size), "f")
+    packets.multiply(image.reshape(1, -1), found, False)
+    General(rays).multiply(image.reshape(1, -1), wanted, False)
+    # On a diagonal, a packet may cross other planes than a single ray would.
+    assert np.quantile(abs(found - wanted), 0.97) < 1e-5 and gap(found, wanted) < 1e-3
+    assert adjoint_error(fast(volume(shape), geometry)) < 1e-7
+
+
+@pytest.mark.parametrize("name", ["circle", "tilted axis", "axis along x"])
 def test_the_bits_are_the_same_on_any_number_of_threads(name):
     geometry = GEOMETRIES[name]
     many = cone(odl.uniform_partition(0, 6, 70), axis=geometry.axis)

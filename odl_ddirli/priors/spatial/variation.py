@@ -1,5 +1,7 @@
 """The proximal map of a volume's total variation, compiled and in place."""
 
+import functools
+
 import numpy as np
 
 from odl_ddirli.core.running.tasks import run_tasks, threads_for
@@ -14,7 +16,7 @@ _PLANES = 8
 
 
 class VolumeVariation:
-    """Approaches ``argmin ½‖z − volume‖² + weight·TV(z)``, from the last call's dual."""
+    """Approaches ``argmin ½‖z − volume‖² + weight·TV(z)``, from the last dual."""
 
     def __init__(self, shape: tuple[int, ...], voxel_sides: np.ndarray) -> None:
         self._dual = np.zeros((*shape[:2], 3, shape[2]), np.int16)
@@ -26,13 +28,14 @@ class VolumeVariation:
         factors = [weight / _UNIT * self._slopes, _STEP * _UNIT / weight * self._slopes]
         arguments = volume, self._dual, np.array(factors, volume.dtype)
 
-        def sweep(task: int, worker: int) -> None:
+        def sweep(is_start: bool, parity: int, task: int, worker: int) -> None:
             first = (2 * task + parity) * _PLANES
-            _sweep(*arguments, first, min(first + _PLANES, len(volume)), number == 0)
+            _sweep(*arguments, first, min(first + _PLANES, len(volume)), is_start)
 
         for number in range(1 + _SWEEPS):
             for parity in 0, 1:
-                run_tasks(sweep, (count + 1 - parity) // 2, threads)
+                own = functools.partial(sweep, number == 0, parity)
+                run_tasks(own, (count + 1 - parity) // 2, threads)
         return volume
 
 

@@ -29,10 +29,13 @@ _LEAST_ESTIMATED, _LEAST_GIVEN = 0.002, 1e-4
 _RUNGS = 4
 # Projection averages noise away, so the best image needs more weight than the best
 # prediction does.
-_FOR_THE_IMAGE = 1.4
+_FOR_THE_IMAGE = 1.2
 # Dense views are predicted best by an image that takes up the error of its own voxels.
-# So the weight is at least this, for each view per voxel across, up to so many.
-_DENSE_TV, _ENOUGH_VIEWS = 0.9, 1.3
+# So the weight is at least this at one view per voxel across, and grows up to so many.
+_DENSE_TV, _ENOUGH_VIEWS = 0.65, 3.0
+# That floor gives way if the best blend lies so far beyond the weaker of two fits: then
+# the weight fades thin parts of the object.
+_PLAINLY = 0.4
 # Views that are closer, in radians, differ by little but their noise.
 _DENSE = 0.06
 
@@ -58,9 +61,7 @@ def trial_window(problem: VolumeProblem, survey: Survey) -> Window:
     *plane, height = problem.rays.volume_shape
     count = min(max(_VOXELS // math.prod(plane), _SLICES), height)
     first = int(np.clip(round(survey.middle - count / 2), 0, height - count))
-    return Window.of(
-        problem.rays.heights(), range(first, first + count), survey.occupied
-    )
+    return Window.of(problem.heights, range(first, first + count), survey.occupied)
 
 
 def decide(problem: VolumeProblem, source: Source, survey: Survey) -> Decision:
@@ -76,19 +77,17 @@ def decide(problem: VolumeProblem, source: Source, survey: Survey) -> Decision:
     if (prior := problem.prior) is None:
         return Decision(*facts, judge.error(flat), trial.calls(problem))
 
-    image, best, learned = fit.image.copy(), Reading(), None
-    for reading in [
-        best,
-        *scaled_readings(prior, image[..., piece.window.inside].ravel()),
-    ]:
-        if reading == best and learned is not None:
-            continue
+    image = fit.image.copy()
+
+    def predicted(reading: Reading) -> np.ndarray:
         fit.update.restart(image.copy())
         fit.apply_prior(prior, reading, weights, trial.scales)
-        prediction = fit.prediction()
-        if learned is None or judge.prefers(prediction, learned):
-            best, learned = reading, prediction
-    assert learned is not None
+        return fit.prediction()
+
+    best, learned = Reading(), predicted(Reading())
+    for reading in scaled_readings(prior, image[..., piece.window.inside].ravel()):
+        if reading != Reading() and judge.prefers(other := predicted(reading), learned):
+            best, learned = reading, other
     trust = judge.share(learned, flat) if weights.trust is None else weights.trust
     error = judge.error(blend(learned, flat, trust))
     is_unlike = weights.trust is None and trust < 1 / 2
@@ -119,6 +118,7 @@ class _Trial:
             self._refit_variances()
             fit.flatten(USUAL_TV, self.scales, ROUGH)
         while screen.look():
+            fit.flatten(USUAL_TV, self.scales, ROUGH)
             self._refit_variances()
             fit.flatten(USUAL_TV, self.scales, ROUGH)
 
@@ -142,11 +142,13 @@ class _Trial:
         term, held, where = self.fit.term, self.fit.held_out, self._judged()
         if not where.any():
             return
-        data, _, stated = self._signal
+        data, given, stated = self._signal
         stated = np.broadcast_to(0.0 if stated is None else stated, data.shape)[held]
         errors = self.fit.prediction() - term.data[held]
-        rows = (values[where] for values in (signal_of(data[held]), errors, stated))
-        self.variances = Variances.fit(*rows, self._least)
+        signal = signal_of(data[held], given[held])[where]
+        self.variances = Variances.fit(
+            signal, errors[where], stated[where], self._least
+        )
         term.scale = self.variances.scale(self._signal)
         self.fit.update.reweigh()
 
@@ -158,12 +160,15 @@ class _Trial:
             self.fit.flatten(USUAL_TV * 2.0**rung, scales)
             return self.fit.prediction()
 
-        least = _DENSE_TV * min(self.fit.views_per_voxel, _ENOUGH_VIEWS)
-        lowest = max(math.floor(math.log2(least / _FOR_THE_IMAGE / USUAL_TV)), -_RUNGS)
-        rung = max(lowest, -1)
-        upper, lower = prediction(rung + 1), prediction(rung)
+        density = min(self.fit.views_per_voxel, _ENOUGH_VIEWS)
+        least = _DENSE_TV * min(density ** (2 / 3), density**2)
+        upper, lower, rung = prediction(0), prediction(-1), -1
         share = judge.best_share(upper, lower)
-        while share < 0 and rung > lowest:
+        while share < 0 and rung > -_RUNGS:
+            if share < -_PLAINLY:
+                least = min(least, USUAL_TV * 2.0**rung)
+            elif _FOR_THE_IMAGE * USUAL_TV * 2.0**rung <= least:
+                break
             upper, lower, rung = lower, prediction(rung - 1), rung - 1
             share = min(judge.best_share(upper, lower), 1)
         while share > 1 and rung + 1 < _RUNGS:
@@ -189,7 +194,7 @@ def _roughness(views: np.ndarray) -> float:
 
 
 def _inner_rays(piece: Piece, survey: Survey) -> np.ndarray:
-    """Return the rays that stay in the slab. Beside it, other views have less to say."""
+    """Return the rays that stay in the slab. Beside it, the views see less."""
     window, (low, high) = piece.window, piece.rays.heights()
     core = window.inside
     inner = (low >= core.start - 1) | (

@@ -31,9 +31,9 @@ ROUGH, MOST = 5, 96
 _PENALTY, _LEVELS = 0.5, (0.02, 0.12)
 # A run has settled when it moves by such a part of the regularizer's force, or of the
 # image's range. After the planned rounds, an ever faster creep counts as rest.
-_TOLERANCE, _NEGLIGIBLE, _PLANNED = 0.08, 4e-4, 24
+_TOLERANCE, _NEGLIGIBLE, _PLANNED = 0.06, 4e-4, 24
 # A learned prior starts from total variation's image, so it needs only fine levels.
-_PATCH_ROUNDS, _COARSEST, _PATCH_FORCE = 10, 3.0, 1.6
+_PATCH_ROUNDS, _COARSEST = 10, 3.0
 
 
 class Scales(NamedTuple):
@@ -43,10 +43,16 @@ class Scales(NamedTuple):
     spread: float
 
 
-def held_out_views(count: int) -> np.ndarray:
-    """Return about every eighth view, but none at an end."""
-    held = max(round(count / 8), 1)
-    return ((np.arange(held) + 0.5) * count / held).astype(int)
+def held_out_views(given: np.ndarray) -> np.ndarray:
+    """Return about every eighth of the views that have data, but none at an end."""
+    views = np.flatnonzero(given.any(axis=(1, 2)))
+    if len(views) < 2:
+        raise ValueError(
+            "`rhs` has fewer than two views in use whose rays meet the object; check "
+            "its mask, and where `op` has the grid and the detector"
+        )
+    held = max(round(len(views) / 8), 1)
+    return views[((np.arange(held) + 0.5) * len(views) / held).astype(int)]
 
 
 class VolumeFit:
@@ -65,9 +71,7 @@ class VolumeFit:
         from odl_ddirli.priors.spatial.variation import VolumeVariation
 
         views = np.arange(len(data))
-        self.held_out = (
-            held_out_views(len(data)) if is_trial and len(data) > 1 else views[:0]
-        )
+        self.held_out = held_out_views(scale) if is_trial else views[:0]
         self.term = SubsetTerm(rays, data, scale, np.delete(views, self.held_out))
         self.update = OrderedSubsets(self.term, start, bounds)
         self._variation: Any = VolumeVariation(start.shape, rays.voxel_sides)
@@ -146,9 +150,9 @@ class VolumeFit:
             return
         self.update.follow(rounds)
         sizes = self.image.size, len(self.term.subsets)
-        layouts = [Layout(odl.rn(size, dtype=self.image.dtype)) for size in sizes]
+        domain, norms = (Layout(odl.rn(size)) for size in sizes)
         # The state's image is a stand-in, which spares the result's copy of a volume.
-        state = State(*layouts, np.zeros((1, 1)), layouts[1].zeros())
+        state = State(domain, norms, np.zeros((1, 1)), norms.zeros())
         with stage("Trying" if self.held_out.size else "Reconstructing") as advance:
             watching = [*watching, observers.log, observers.progress(advance)]
             rules = [Requested(), Stalled()]
@@ -163,7 +167,7 @@ def _patch_rounds(
         reading.gain * (prior.offset - reading.zero),
         reading.gain * prior.scale,
     )
-    force = _PATCH_FORCE * weights.patch * (weights.tv or USUAL_TV) / USUAL_TV
+    force = weights.patch * (weights.tv or USUAL_TV) / USUAL_TV
     finest = min(weights.finest, 2 * scales.noise / scale)
     ends = np.cumsum(weights.mix or (0, 1, 0))
     levels = np.geomspace(_COARSEST * finest, finest, _PATCH_ROUNDS).tolist()

@@ -27,7 +27,7 @@ def _cut(
     problem: VolumeProblem, occupied: range, slices: int
 ) -> tuple[list[Window], int]:
     """Return slabs of so many slices, and the bytes that the largest takes."""
-    heights, count = problem.rays.heights(), problem.rays.volume_shape[2]
+    heights, count = problem.heights, problem.rays.volume_shape[2]
     cores = (
         range(first, min(first + slices, count)) for first in range(0, count, slices)
     )

@@ -21,7 +21,7 @@ _STUCK_VIEWS = 32
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Piece:
-    """All is on the window's own grid. Its data serve one fit, which overwrites them."""
+    """All is on the window's own grid. Its one fit overwrites its data."""
 
     window: Window
     rays: Rays
@@ -43,7 +43,7 @@ class Piece:
         # Beyond the user's grid, its end slices repeat.
         slices = np.clip(window.slices, 0, problem.rays.volume_shape[2] - 1)
         low, high, x0 = (
-            volume.take(slices, axis=2) if np.ndim(volume) else volume
+            volume.take(slices, axis=2) if isinstance(volume, np.ndarray) else volume
             for volume in (*problem.bounds, problem.x0)
         )
         corner = survey.coarse.corner - [0, 0, window.slices.start]
@@ -51,7 +51,8 @@ class Piece:
         dead = np.zeros(data.shape[1:], bool)
         if problem.screen:
             some = spread_over(len(data), _STUCK_VIEWS)
-            dead = stuck(np.where(given[some], data[some], np.nan))
+            values = np.where(given[some], data[some], np.nan)
+            dead = stuck(values) | stuck(values.swapaxes(1, 2)).T
         return cls(
             window,
             window.cut(problem.rays),

@@ -1,6 +1,7 @@
 """The checked arguments of a 3-D reconstruction."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,10 @@ class VolumeProblem:
         x0 = None if request.x0 is None else domain.row(request.x0, "x0").reshape(shape)
         own = domain, Layout(op.range), prior, weights, (low, high), x0, request.screen
         return cls(op, rays, scan, *own)  # type: ignore[arg-type]
+
+    @functools.cached_property
+    def heights(self) -> np.ndarray:
+        return self.rays.heights()
 
     @property
     def is_positive(self) -> bool:

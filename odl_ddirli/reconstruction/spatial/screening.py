@@ -39,10 +39,8 @@ class Screen:
             slice(b[0], b[-1] + 1) for b in np.array_split(range(rows), count)
         ]
         #: What was taken off each cell, and off each view in each row.
-        self.of_cells, self.of_views = (
-            np.zeros((cells, rows)),
-            np.zeros((views, 1, rows)),
-        )
+        self.of_cells = np.zeros((cells, rows), fit.image.dtype)
+        self.of_views = np.zeros((views, 1, rows), fit.image.dtype)
         self._summaries: list[dict[str, Any]] = []
         self._looks = _MOST_LOOKS * (piece.screen and views >= 3)
         data, used = fit.term.data, fit.term.used
@@ -65,8 +63,9 @@ class Screen:
         term, self._looks = self._fit.term, self._looks - 1
         fitted = term.project(self._fit.image, slice(None))
         if self._has_pattern:
-            left = mean_view(term.data, term.used) - mean_view(fitted, term.used)
-            self._pattern = pattern_in(left + self.of_cells)
+            shadow = mean_view(fitted, term.used)
+            left = mean_view(term.data, term.used) - shadow + self.of_cells
+            self._pattern = pattern_in(left, shadow)
         changes, self._summaries = np.zeros(len(self._bands)), [{}] * len(self._bands)
 
         def look(index: int, worker: int) -> None:
@@ -107,20 +106,15 @@ class Screen:
     def summary(self) -> dict[str, Any]:
         """Return the entries of a result's ``parameters``, with the scan's indices."""
         window = self._piece.window
+        first_view, first_row = window.views.start, window.rows.start
         lists: dict[str, list] = {name: [] for name in LISTS}
+        lists["bad_cells"] += _moved(np.argwhere(self._piece.dead), [0, first_row])
         for band, own in zip(self._bands, self._summaries, strict=False):
-            corner = [window.views.start, 0, window.rows.start + band.start]
-            for name in LISTS[:-1] if own else ():
-                shift = corner if name == "outliers" else corner[1:]
-                lists[name] += (
-                    np.reshape(own[name], (-1, len(shift))).astype(int) + shift
-                ).tolist()
-            lists["bad_views"] += [
-                corner[0] + view for view in own.get("bad_views", ())
-            ]
-        lists["bad_cells"] += (
-            np.argwhere(self._piece.dead) + [0, window.rows.start]
-        ).tolist()
+            corner = [first_view, 0, first_row + band.start]
+            lists["outliers"] += _moved(own.get("outliers", []), corner)
+            lists["bad_views"] += [first_view + n for n in own.get("bad_views", [])]
+            for name in "bad_cells", "uneven_cells", "doubtful_cells":
+                lists[name] += _moved(own.get(name, []), corner[1:])
         term, air = self._fit.term, self._piece.air
         drift = self.of_views.mean(axis=2, keepdims=True) + (0 if air is None else air)
         return {name: distinct(values) for name, values in lists.items()} | {
@@ -130,6 +124,10 @@ class Screen:
             "ring_level": float(np.sqrt(np.mean(self.of_cells**2))),
             "drift_level": float(np.sqrt(np.mean(drift**2))),
         }
+
+
+def _moved(indices: Any, corner: list[int]) -> list:
+    return (np.reshape(indices, (-1, len(corner))).astype(int) + corner).tolist()
 
 
 def distinct(indices: list) -> list:

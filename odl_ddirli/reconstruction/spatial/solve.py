@@ -84,7 +84,7 @@ def solve_piece(
 
 
 def _deviations(piece: Piece, fit: VolumeFit, white: float, views: Any) -> np.ndarray:
-    """Return the noise that the verdict refers to; infinite where nothing is used."""
+    """Return the noise as it was given or found; infinite where nothing is used."""
     term, stated = fit.term, piece.samples.deviations
     with np.errstate(divide="ignore"):
         deviations = np.reciprocal(term.scale[views])
@@ -104,12 +104,14 @@ def _verdict(
     if np.isinf(deviations).all():
         return {"misfit": [0.0, 1.0, 0.0, False, False, False], "noise_std": 0.0}
     layout = Layout(odl.rn(deviations.shape, dtype=deviations.dtype))
-    noise = Noise.of(layout, deviations.reshape(1, -1))
+    reported = float(Noise.of(layout, deviations.reshape(1, -1)).std[0])
+    # The run allowed for all that is white in its errors, whatever noise was given.
+    with np.errstate(divide="ignore"):
+        allowed = np.maximum(deviations, white / fit.term.scale[views])
+    noise = Noise.of(layout, allowed.reshape(1, -1))
     rows = fitted[views].ravel(), (fit.term.data[views] * fit.term.used[views]).ravel()
-    misfit = Misfit.between(
-        *rows, noise, piece.samples.deviations is not None, piece.scan
-    )
-    return {"misfit": list(misfit), "noise_std": float(noise.std[0])}
+    misfit = Misfit.between(*rows, noise, False, piece.scan)
+    return {"misfit": list(misfit), "noise_std": reported}
 
 
 def _maps(

@@ -1,4 +1,4 @@
-"""A first look at a 3-D scan on coarse grids: where the object is, and where it ends."""
+"""A first look at a 3-D scan on coarse grids: where the object is and ends."""
 
 import dataclasses
 import math
@@ -18,7 +18,7 @@ from odl_ddirli.reconstruction.spatial.fit import (
 )
 from odl_ddirli.reconstruction.spatial.problem import VolumeProblem
 from odl_ddirli.reconstruction.spatial.source import Source
-from odl_ddirli.scans.beam import beam_of
+from odl_ddirli.scans.beam import beam_of, find_transform
 from odl_ddirli.scans.panel import level_plane
 from odl_ddirli.scans.pattern import despeckled
 from odl_ddirli.scans.sinogram import Sinogram
@@ -107,7 +107,7 @@ def survey(problem: VolumeProblem, source: Source) -> Survey:
     size = size or float(abs(data).max()) or 1.0
     scale, held = (
         (given / (_COARSENESS * size)).astype(data.dtype),
-        held_out_views(len(data)),
+        held_out_views(given),
     )
     judge = Judge(data[held], np.ones_like(data[held]), given[held])
     bounds = 0.0 if problem.is_positive else -np.inf, np.inf
@@ -152,7 +152,7 @@ def survey(problem: VolumeProblem, source: Source) -> Survey:
             best, air = other, None if other is best else air
     values, corner, factors = best.coarse
     occupied = range(round(corner[2]), round(corner[2] + values.shape[2] * factors[2]))
-    low, high = rays.heights()
+    low, high = problem.heights
     if low.min() > -1 and high.max() < shape[2]:
         # Rays that only graze the ends show nothing on a coarse grid, and cost little.
         occupied = range(-1, shape[2] + 1)
@@ -173,9 +173,10 @@ def _margins(
         wide = rays.on_grid(corner, counts - 2 * corner / factors + 1e-6, factors)
         low, high = wide.heights()
         ends = np.ceil([-low.min(), high.max() - counts[2] + 1]).clip(0, counts.max())
-        found.append(tuple(np.array([side, side, end], int) for end in ends))
+        before, after = (np.array([side, side, end], int) for end in ends)
+        found.append((before, after))
     none = np.zeros(3, int)
-    return [(none, none)] + [pair for pair in found if np.any(pair)]  # type: ignore[list-item]
+    return [(none, none)] + [pair for pair in found if np.any(pair)]
 
 
 def _binned(
@@ -214,7 +215,8 @@ def _air(problem: VolumeProblem, source: Source) -> np.ndarray | None:
 
     if not problem.screen:
         return None
-    beam, middle = beam_of(problem.op), source.shape[2] // 2
+    found = find_transform(problem.op)
+    beam, middle = found and beam_of(found.transform), source.shape[2] // 2
     plane = (
         level_plane(beam, read)[1] if beam else read(range(middle, middle + 1))[..., 0]
     )

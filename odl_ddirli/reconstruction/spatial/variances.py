@@ -14,9 +14,13 @@ _BINS, _PER_BIN = 16, 100
 _CONTRAST = 30.0
 
 
-def signal_of(data: np.ndarray) -> np.ndarray:
+def signal_of(data: np.ndarray, given: np.ndarray) -> np.ndarray:
     """Return the mean around each sample: its own value would favour its own noise."""
-    return scipy.ndimage.uniform_filter(despeckled(data), (0, 3, 3)[-data.ndim :])
+    size, smooth = (0, 3, 3)[-data.ndim :], despeckled(data)
+    if given.all():
+        return scipy.ndimage.uniform_filter(smooth, size)
+    share = scipy.ndimage.uniform_filter(given.astype(data.dtype), size)
+    return scipy.ndimage.uniform_filter(smooth * given, size) / np.maximum(share, 0.1)
 
 
 class Variances(NamedTuple):
@@ -55,7 +59,9 @@ class Variances(NamedTuple):
         data, given, stated = samples
         scale = np.empty_like(data)
         for view, values in enumerate(data):
-            logs = np.interp(signal_of(values), self.signals, np.log(self.excess))
+            logs = np.interp(
+                signal_of(values, given[view]), self.signals, np.log(self.excess)
+            )
             own = 0 if stated is None else stated[min(view, len(stated) - 1)]
             scale[view] = given[view] / np.hypot(np.exp(logs), own)
         return scale

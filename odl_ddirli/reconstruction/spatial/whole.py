@@ -123,4 +123,4 @@ def report(
     residuals[-1] = misfit.times_noise * parameters["noise_level"]
     message = wording.message(words, last.stop_reason)
     facts = {"residuals": residuals, "parameters": parameters, "maps": {}}
-    return dataclasses.replace(last, x=None, message=message, **facts)  # type: ignore[arg-type]
+    return dataclasses.replace(last, x=None, message=message, **facts)

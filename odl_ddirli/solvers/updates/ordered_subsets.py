@@ -164,7 +164,7 @@ class OrderedSubsets:
     ) -> None:
         self.term, self._bounds = term, bounds
         self.image, self._u, self._dual = start, start.copy(), np.zeros_like(start)
-        self._penalty = 0.0
+        self._penalty, self._is_stale = 0.0, False
         self._rounds = iter(list[Round]())
 
     def restart(self, start: np.ndarray) -> None:
@@ -184,8 +184,7 @@ class OrderedSubsets:
 
     def reweigh(self) -> None:
         """Take note of a change to the term's weights."""
-        np.subtract(self.image, self._dual, out=self._u)
-        self.term.pull(self._u, self._penalty)
+        self._is_stale = True
 
     def evaluate(self, state: State) -> None:
         """Only a sweep finds the residual."""
@@ -193,12 +192,15 @@ class OrderedSubsets:
     def advance(self, state: State) -> None:
         own = next(self._rounds)
         u, z, dual, penalty = self._u, self.image, self._dual, float(own.penalty[0])
-        if (ratio := self._penalty / penalty) not in (0, 1):
+        if self._is_stale:
+            # The penalty moves with the weights, so the duals keep their sizes.
+            self.term.pull(np.subtract(z, dual, out=u), penalty)
+        elif (ratio := self._penalty / penalty) not in (0, 1):
             u -= z
             u *= ratio
             u += z
             dual *= ratio
-        self._penalty = penalty
+        self._penalty, self._is_stale = penalty, False
         state.residual = self.term.sweep(u, penalty)[None]
         state.residual_norm = np.linalg.norm(state.residual, axis=1)
         dual += u

@@ -21,7 +21,7 @@ _SIDE, _BESIDE, _PAD = 32, 4, 32
 _TALLEST = 16.0
 # Views that cross a tile while it is in the cache.
 _GROUP = 12
-# With fewer rays in a packet, or more rays for a voxel, the general projector is as fast.
+# With fewer rays in a packet, or more rays for a voxel, the general one is as fast.
 _FEWEST, _MOST_TAPS = 2, 33
 # A ray that rises by more voxels from plane to plane would pass over some.
 _STEEPEST = 2.0
@@ -154,7 +154,10 @@ def _length(vectors: np.ndarray, cell: int, row: int, axis: int, sides: tuple) -
 
 @_inlined
 def _path(vectors: np.ndarray, cell: int, row: int, axis: int, corner: tuple) -> tuple:
-    """Return where a ray is across and how high in a tile's first plane, and the slopes."""
+    """Return a ray's place and height in a tile's first plane, each with its slope.
+
+    Last comes the number of its directions that take it there.
+    """
     scale = 1 / _of(vectors, 3, cell, row, axis)
     slope = _of(vectors, 3, cell, row, 1 - axis) * scale
     rise = _of(vectors, 3, cell, row, 2) * scale

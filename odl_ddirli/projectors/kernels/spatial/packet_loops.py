@@ -37,7 +37,7 @@ class _Crossing(NamedTuple):
 def _crossings(
     emit: Emitter, voxels: Any, layout: list, start: list, direction: list, edges: list
 ) -> Iterator[_Crossing]:
-    """Loop over planes. ``layout`` has their number, two strides, and the rays' number."""
+    """Loop over planes. ``layout`` has their number, two strides and the rays'."""
     builder, real = emit.builder, voxels.type.pointee
     count, stride, aside, rays = layout
 
