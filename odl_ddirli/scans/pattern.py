@@ -80,7 +80,7 @@ def pattern_in(excess: np.ndarray, fitted: np.ndarray) -> np.ndarray:
 
 
 def _rough_part(offsets: np.ndarray, shadow: np.ndarray) -> np.ndarray:
-    """Leave to the object what is smooth along the rows, or at its ``shadow``'s edges."""
+    """Leave to the object what is smooth along rows, or at its ``shadow``'s edges."""
     both = np.nan_to_num([offsets, shadow])
     offsets, edges = both - scipy.ndimage.gaussian_filter1d(both, _SMOOTH, axis=2)
     variance = robust_std(offsets[offsets != 0]) ** 2 + np.finfo(float).tiny

@@ -209,3 +209,21 @@ def test_a_prior_from_one_volume_or_its_slices_beats_total_variation(ndim, tmp_p
     far = dd.ray_transform(odl.uniform_discr([-9] * 3, [9] * 3, [9] * 3), [0, 1, 2])
     with pytest.raises(ValueError, match="`prior` was learned on"):
         dd.reconstruct(far, far.range.zero(), prior)
+
+
+def test_bounds_do_not_trap_ddirli_in_a_volume():
+    def organs(seed):
+        white = np.random.default_rng(seed).normal(size=op.domain.shape)
+        is_dense = scipy.ndimage.gaussian_filter(white, 2.5) > 0
+        return (0.1 + 0.9 * is_dense) * (np.hypot(*op.domain.meshgrid[:2]) < 0.85)
+
+    op = scanner(10, 24)
+    truth, *earlier = map(organs, range(7))
+    pairs = earlier, list(map(op, earlier))
+    learned = dd.learn_operator(*pairs, domain=op.domain, range=op.range)
+    data = np.random.default_rng(0).normal(op(truth).asarray(), 0.002)
+    free, bounded = (
+        error(dd.ddirli(op, op.domain.zero(), data, 60, learned=learned, **own), truth)
+        for own in ({}, POSITIVE)
+    )
+    assert bounded < 0.95 * free

@@ -59,11 +59,8 @@ class DataTerm:
     def squared(self, residual: np.ndarray) -> float:
         return self.inner(residual, residual)
 
-    def gradient(self, residual: np.ndarray, latent: np.ndarray) -> np.ndarray:
-        """Return the gradient in z, where F was last linearized."""
-        return self._constraint.derivative(latent, self._transposed(residual))
-
-    def _transposed(self, residual: np.ndarray) -> np.ndarray:
+    def gradient(self, residual: np.ndarray) -> np.ndarray:
+        """Return the gradient in the image, where F was last linearized."""
         domain = self._model.domain
         back = domain.zeros()
         self._model.adjoint(residual * self._to_adjoint, back)
@@ -78,7 +75,7 @@ class DataTerm:
         """
         signs = np.random.default_rng(0).integers(0, 2, self._data.shape) - 0.5
         noise = (2 * self.unit * signs).astype(self._data.dtype)
-        response = self._transposed(noise)
+        response = self.gradient(noise)
         if "reached" not in self.memory and 0 < abs(response).max() < np.inf:
             # A derivative may exist only for the sake of its adjoint.
             with contextlib.suppress(NotImplementedError):
@@ -107,5 +104,5 @@ class DataTerm:
         return max(self.memory.get("reached", self._data.size), 1)
 
     def free(self, response: np.ndarray, latent: np.ndarray) -> np.ndarray:
-        """Return the part of a probe that the constraint lets through."""
+        """Return the part of a gradient or a probe that the constraint lets through."""
         return self._constraint.derivative(latent, response.copy())

@@ -59,10 +59,18 @@ class WhiteDescent:
             damping=self._damping(self.white, variance),
         )
 
+    def check_bounds(self, noise_force: float) -> None:
+        """Have the next step free what is stuck; noise pulls an entry so hard."""
+        if not self._term.is_quadratic:
+            self.memory["noise_force"] = noise_force
+
     def step(self, state: State) -> tuple[float, float]:
         """Return the step's length and the objective's fall; 0 if nothing is lower."""
         memory = self.memory
-        plain = self._term.gradient(state.residual, self.latent)
+        plain = self._term.gradient(state.residual)
+        if "noise_force" in memory:
+            self._release(state.x[0], plain, memory.pop("noise_force"))
+        plain = self._term.free(plain, self.latent)
         plain *= self.gain
         gradient = self._covariance.colour_transposed(plain)
         total, preconditioner = gradient + memory["damping"], memory["preconditioner"]
@@ -74,6 +82,16 @@ class WhiteDescent:
                 if length:
                     return length, fall
         return self._search(state, gradient, total, total * preconditioner)
+
+    def _release(self, image: np.ndarray, gradient: np.ndarray, force: float) -> None:
+        """Move z onto the bounds where the data pull it inside, harder than noise.
+
+        Beyond the bounds z does not feel the data, so it would never come back.
+        """
+        is_held = gradient * np.sign(self.latent - image) > force
+        if is_held.any():
+            self.go_to(np.where(is_held, image, self.latent))
+            self.memory["damping"] = self._damping(self.white, self.memory["variance"])
 
     def _search(
         self,

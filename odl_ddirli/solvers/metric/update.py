@@ -167,6 +167,8 @@ class MetricUpdate:
 
     def _begin_round(self, state: State, variance: float) -> None:
         self._descent.weigh(variance, self._memory["safe_diagonal"])
+        response = self._memory["response"]
+        self._descent.check_bounds(float(np.sqrt(variance) * response.std(dtype=float)))
         length = min(max(2, state.k), max(4, state.k // 5))
         self._memory.update(
             variance=variance, fall=0.0, reviewed_at=state.k, review_at=state.k + length
