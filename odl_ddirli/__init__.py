@@ -13,6 +13,7 @@ from odl_ddirli.projectors.backend import FastBackend
 from odl_ddirli.projectors.geometry import ray_transform
 from odl_ddirli.projectors.schlieren import schlieren_operator
 from odl_ddirli.scans.axis import find_detector_offset
+from odl_ddirli.scans.correction.correction import Correction
 from odl_ddirli.scans.correction.selection import learn_correction
 from odl_ddirli.scans.counts import sinogram_from_counts
 from odl_ddirli.solvers.damping import Damping
@@ -23,11 +24,14 @@ from odl_ddirli.solvers.loop.stopping import NCP, HankeRaus, Stagnation, Stoppin
 from odl_ddirli.solvers.result import Result, SolverWarning, StopReason
 from odl_ddirli.volumes.many import reconstruct_many
 
+__version__ = "0.3.0"
+
 keep_old_names()
 
 __all__ = [
     "NCP",
     "CappedLambda",
+    "Correction",
     "Damping",
     "FastBackend",
     "HankeRaus",

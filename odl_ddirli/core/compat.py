@@ -20,6 +20,7 @@ TensorSpace: Any = importlib.import_module(f"{_CORE}.space.base_tensors").Tensor
 weightings: Any = importlib.import_module(
     "odl.core.space.weightings.weighting" if IS_ODL_1 else "odl.space.weighting"
 )
+_NUMBERS = {bool, int, float, complex}
 
 
 def numpy_dtype(space: Any) -> np.dtype:
@@ -28,7 +29,7 @@ def numpy_dtype(space: Any) -> np.dtype:
 
 
 def host_array(values: Any) -> np.ndarray:
-    """Return any library's array as NumPy's. A masked array keeps its mask."""
+    """Return any library's array, or lists of them, as NumPy's, with any mask."""
     # A library that was never imported cannot have made the array.
     torch, dask = sys.modules.get("torch"), sys.modules.get("dask")
     if torch is not None and isinstance(values, torch.Tensor):
@@ -37,12 +38,14 @@ def host_array(values: Any) -> np.ndarray:
         # A live client would take the work, though its workers may not reach the
         # source. Only what already lies on a cluster has to come from there.
         cluster = sys.modules.get("distributed")
-        is_remote = cluster is not None and cluster.futures_of(values)
-        values = values.compute(scheduler=None if is_remote else "synchronous")
-    items = values if isinstance(values, list | tuple) else [values]
-    if any(isinstance(item, np.ma.MaskedArray) for item in items):
-        return np.ma.asarray(values)
-    return np.asarray(values)
+        remote = cluster.futures_of(values) if cluster is not None else ()
+        values = values.compute(scheduler=remote[0].client if remote else "synchronous")
+    if isinstance(values, list | tuple) and not set(map(type, values)) <= _NUMBERS:
+        values = [host_array(item) for item in values]
+        if any(isinstance(item, np.ma.MaskedArray) for item in values):
+            return np.ma.stack(values)
+    array = np.asanyarray(values)
+    return array if isinstance(array, np.ma.MaskedArray) else np.asarray(array)
 
 
 def to_numpy(tensor: Any) -> np.ndarray:

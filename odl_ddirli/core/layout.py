@@ -22,6 +22,7 @@ from odl_ddirli.core.compat import (
     to_numpy,
     weightings,
 )
+from odl_ddirli.core.partitions import even_axes
 
 # Sums of single-precision squares outside this range have lost their digits.
 _SAFE_SUMS = (1e-25, 1e35)
@@ -122,7 +123,7 @@ def _cell_sides(space: Any) -> tuple[float, ...]:
     shape = np.array(space.shape)
     if not isinstance(space, odl.DiscretizedSpace) or shape.max() == 1:
         return (1.0,) * len(shape)
-    sides = np.where(space.is_uniform_byaxis, space.cell_sides, 0)
+    sides = np.where(even_axes(space.partition), space.cell_sides, 0)
     sides = np.where(sides > 0, sides, space.partition.extent / shape)
     return tuple(
         np.where(shape > 1, sides / sides[shape > 1].min(), 1).round(6).tolist()

@@ -13,6 +13,7 @@ from odl_ddirli.core.aliases import Space
 from odl_ddirli.core.checks import non_negative, positive, whole_number
 from odl_ddirli.core.compat import tomo
 from odl_ddirli.core.layout import Layout, own_weight
+from odl_ddirli.core.partitions import are_square, is_even
 from odl_ddirli.projectors.astra_scan import AstraScan
 from odl_ddirli.projectors.backend import VolumeRayTransform, entry_weights
 from odl_ddirli.projectors.operators import AstraRayTransform
@@ -168,12 +169,12 @@ def looks_like_degrees(angles: np.ndarray) -> bool:
 def _check_space(space: Any) -> None:
     if not isinstance(space, odl.DiscretizedSpace):
         raise TypeError(f"`space` must come from odl.uniform_discr, got {space!r}")
-    if space.ndim not in (2, 3) or not space.is_uniform:
+    if space.ndim not in (2, 3) or not is_even(space.partition):
         raise ValueError(f"`space` must be a uniform 2-D or 3-D grid, got {space!r}")
     sides = space.partition.extent / space.shape
     if space.ndim == 3 and not sides.min() > 0:
         raise ValueError("`space` has no thickness; give it an extent along each axis")
-    if space.ndim == 2 and not (sides.min() > 0 and math.isclose(*sides, rel_tol=1e-5)):
+    if space.ndim == 2 and not (sides.min() > 0 and are_square(sides)):
         raise ValueError(
             f"`space` has pixels of {sides[0]:g} by {sides[1]:g}, but ASTRA needs "
             "square ones; make its extent proportional to its shape"

@@ -13,6 +13,7 @@ from odl_ddirli.core.aliases import Element, Space, StackLike
 from odl_ddirli.core.compat import tomo
 from odl_ddirli.core.layout import Layout, own_weight
 from odl_ddirli.core.model import BatchOperator
+from odl_ddirli.core.partitions import are_square, is_even
 from odl_ddirli.core.running.progress import stage
 from odl_ddirli.core.stack import Stack
 from odl_ddirli.projectors.astra_scan import AstraScan, Geometry
@@ -280,8 +281,8 @@ def on_astra_cpu(op: odl.Operator) -> AstraRayTransform | None:
         is_plain_transform(op)
         and op.domain.ndim == 2
         and _has_plain_astra_back_end(op)
-        and op.domain.is_uniform
-        and op.domain.partition.has_isotropic_cells
+        and is_even(op.domain.partition)
+        and are_square(op.domain.cell_sides)
         and all(np.isscalar(own_weight(space)) for space in (op.domain, op.range))
     ):
         return None

@@ -1,12 +1,12 @@
 """The rays of an ODL geometry with a flat detector, as plain arrays."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from odl_ddirli.core.aliases import Space
 from odl_ddirli.core.compat import tomo
+from odl_ddirli.core.partitions import are_square, is_even
 from odl_ddirli.projectors.astra_scan import AstraScan, Geometry
 
 _DIVERGENT = tomo.FanBeamGeometry, tomo.ConeBeamGeometry
@@ -128,14 +128,14 @@ def refusal(space: Space, geometry: Geometry) -> str | None:
         return f"a {type(geometry).__name__}; use one of {known}"
     if not isinstance(geometry.detector, tomo.Flat1dDetector | tomo.Flat2dDetector):
         return f"a {type(geometry.detector).__name__}; resample the data to a flat one"
-    if not geometry.det_partition.is_uniform:
+    if not is_even(geometry.det_partition):
         return "unevenly spaced detector cells; resample the data to even ones"
-    if not space.is_uniform:
+    if not is_even(space.partition):
         return "an uneven grid; make the space with odl.uniform_discr"
     sides = space.cell_sides
     if not sides.min() > 0:
         return "a space without thickness; give it an extent along each axis"
-    if space.ndim == 2 and not math.isclose(*sides, rel_tol=1e-5):
+    if space.ndim == 2 and not are_square(sides):
         return "oblong pixels in 2-D; make the extent proportional to the shape"
     return None
 

@@ -6,6 +6,7 @@ import scipy.fft
 
 from odl_ddirli.core.aliases import Element, Space
 from odl_ddirli.core.compat import numpy_dtype, to_numpy
+from odl_ddirli.core.partitions import is_even
 
 
 def schlieren_operator(
@@ -53,7 +54,7 @@ def schlieren_operator(
         )
     if sobolev:
         space = ray_trafo.domain
-        if not (isinstance(space, odl.DiscretizedSpace) and space.is_uniform):
+        if not (isinstance(space, odl.DiscretizedSpace) and is_even(space.partition)):
             raise ValueError(
                 "`sobolev` needs a grid: the domain of `ray_trafo` must come from "
                 "odl.uniform_discr"

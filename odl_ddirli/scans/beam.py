@@ -8,8 +8,8 @@ import numpy as np
 import odl
 
 from odl_ddirli.core.compat import to_numpy, tomo
-from odl_ddirli.projectors.backend import FastBackend
-from odl_ddirli.projectors.operators import AstraRayTransform
+from odl_ddirli.core.partitions import is_even
+from odl_ddirli.projectors.frames import Frame, computed_frame
 
 
 class Panel(NamedTuple):
@@ -117,13 +117,6 @@ def _multiplier(op: Any) -> Any:
     return op.scalar if isinstance(op, odl.ScalingOperator) else None
 
 
-def _follows_geometry(transform: Any) -> bool:
-    """Whether a 2-D parallel beam's projector knows where the detector is."""
-    if isinstance(transform, AstraRayTransform):
-        return "Vectors" in transform.scan.views
-    return transform.impl == FastBackend.__name__
-
-
 def beam_of(transform: Any) -> Beam | None:
     """Return the rays of a 2-D transform, or of a 3-D one's central plane.
 
@@ -136,7 +129,7 @@ def beam_of(transform: Any) -> Beam | None:
     if not (
         isinstance(geometry.detector, tomo.Flat1dDetector | tomo.Flat2dDetector)
         and geometry.motion_partition.ndim == 1
-        and partition.is_uniform
+        and is_even(partition)
         and min(partition.extent) > 0
     ):
         return None
@@ -188,13 +181,9 @@ def beam_of(transform: Any) -> Beam | None:
         magnification = 1 + float((centres - origin)[0, :2] @ across[0]) / radius
         if geometry.ndim == 3:
             turn *= int(np.sign(geometry.axis[2]))
-    elif geometry.ndim == 2 and not _follows_geometry(transform):
-        # Of such a geometry ODL gives ASTRA only the angles and the cells' width.
-        offset, origin = 0.0, np.zeros(2)
-        along = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    elif geometry.ndim == 2:
+        along, origin, offset = computed_frame(transform, Frame(along, origin, offset))
         across = along[:, ::-1] * [-1, 1]
-        if "skimage" in str(transform.impl).lower():
-            stated = offset = float(middle[0])
 
     return Beam(
         angles=angles,

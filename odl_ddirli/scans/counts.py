@@ -9,6 +9,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from odl_ddirli.core.aliases import Sliceable
+from odl_ddirli.core.compat import host_array
 from odl_ddirli.core.running.progress import stage
 
 _CHUNK = 2**21  # Samples that are converted at a time.
@@ -73,7 +74,7 @@ def sinogram_from_counts(
     """
     # Only what is on disk is left as it is.
     readings: Sliceable = (
-        np.asanyarray(counts)
+        host_array(counts)
         if isinstance(counts, list | tuple) or np.isscalar(counts)
         else counts  # type: ignore[assignment]
     )
@@ -87,7 +88,7 @@ def sinogram_from_counts(
         _frames(flat, "flat", shape[1:]),
         _frames(0 if dark is None else dark, "dark", shape[1:]),
     )
-    dtype = np.float64 if np.asarray(readings[:1]).dtype == float else np.float32
+    dtype = np.float64 if host_array(readings[:1]).dtype == float else np.float32
     rhs, noise_std = np.empty(shape, dtype), np.empty(shape, dtype)
     step = max(4 * _REACH, _CHUNK // math.prod(shape[1:]))
     with stage("Taking logarithms", shape[0], "view") as advance:
@@ -104,14 +105,13 @@ def sinogram_from_counts(
 
 def _as_floats(values: ArrayLike | Sliceable, name: str, dtype: type) -> np.ndarray:
     """Return a copy with NaN for the readings that say nothing."""
-    array = np.asarray(values)
+    masked = host_array(values)
+    array = np.ma.getdata(masked)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"`{name}` must hold real numbers, got {array.dtype}")
     void = np.isinf(array) if array.dtype.kind == "f" else _is_saturated(array)
-    if isinstance(values, np.ma.MaskedArray):
-        void = void | np.ma.getmaskarray(values)
     floats: np.ndarray = array.astype(dtype)
-    floats[void] = np.nan
+    floats[void | np.ma.getmask(masked)] = np.nan
     return floats
 
 

@@ -275,9 +275,10 @@ def _check_axis(beam: Beam, axis: Axis) -> list[Finding]:
     is_ignored = abs(stated - beam.offset) > _HARMFUL / 2 * detail
     if is_ignored and (is_off or abs(stated - axis.offset) <= 3 * axis.error):
         message = (
-            f"The geometry has its detector off centre by {stated:g}, but ODL does not "
-            "pass a parallel beam's offset on to ASTRA, which puts the rotation axis "
-            "in the detector's middle. Make the operator with `ray_transform(..., "
+            f"The geometry has its detector off centre by {stated:g}, but its back end "
+            f"computes with {round(beam.offset, decimals) + 0.0:g}; ODL does not pass "
+            "a parallel beam's offset on to ASTRA's CPU code, for one. Make the "
+            "operator with `ray_transform(..., "
             f"detector_offset={offset if is_off else stated:g})`."
         )
         return [Finding("ignored offset", message, certain)]

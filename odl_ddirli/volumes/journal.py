@@ -4,6 +4,8 @@ import contextlib
 import os
 from pathlib import Path
 
+import numpy as np
+
 from odl_ddirli.core.aliases import PathLike
 from odl_ddirli.core.files.archive import Arrays, read_archive, write_archive
 from odl_ddirli.core.files.fingerprint import digest, same_sketch
@@ -14,6 +16,7 @@ from odl_ddirli.solvers.result import Result
 from odl_ddirli.volumes.identity import Identity
 from odl_ddirli.volumes.output import Output
 from odl_ddirli.volumes.slices import Batch, Slices
+from odl_ddirli.volumes.tasks import taking_turns
 from odl_ddirli.volumes.version_1 import FirstJournal
 
 
@@ -41,10 +44,16 @@ class Journal:
     ) -> None:
         self._output, self._identity = output, Identity(problem)
         self._folder = journal_folder(folder)
+        self._is_thread_safe = problem.is_thread_safe
         self._older = FirstJournal(self._folder, problem, slices, output)
 
     def _path(self, batch: Batch) -> Path:
         return self._folder / f"{self._output.place(batch.indices.start)}.npz"
+
+    def _sketch(self, images: np.ndarray) -> np.ndarray:
+        # A Dask cluster may have its workers in this very process.
+        with taking_turns(self._is_thread_safe):
+            return self._identity.sketch(images)
 
     def finished(self, batch: Batch) -> list[Result] | None:
         """Return the results of a batch that an earlier run completed."""
@@ -57,7 +66,7 @@ class Journal:
                 return None
             images = self._output.read(batch.indices)
             if header["images"] == digest(images) and same_sketch(
-                arrays["sketch"], self._identity.sketch(images)
+                arrays["sketch"], self._sketch(images)
             ):
                 entries = enumerate(header["results"])
                 return [decode_result(entry, arrays, f"{i}.") for i, entry in entries]
@@ -66,7 +75,7 @@ class Journal:
     def record(self, batch: Batch, results: list[Result]) -> None:
         images = self._output.read(batch.indices)
         try:
-            arrays: Arrays = {"sketch": self._identity.sketch(images)}
+            arrays: Arrays = {"sketch": self._sketch(images)}
         except Exception as error:  # A user's code may refuse the probe.
             logger.warning("The journal cannot record %s: %r", batch.indices, error)
             return

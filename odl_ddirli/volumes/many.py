@@ -14,6 +14,7 @@ from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.running.progress import Advance, showing, stage
 from odl_ddirli.reconstruction.fitting.problem import AnyPrior, Problem, Request
 from odl_ddirli.solvers.result import Result, SolverWarning
+from odl_ddirli.volumes import storage
 from odl_ddirli.volumes.journal import Journal
 from odl_ddirli.volumes.output import Output, Writable
 from odl_ddirli.volumes.pools import Executor, check_executor
@@ -88,6 +89,7 @@ def reconstruct_many(
     check_executor(executor)
     if journal is not None and out is None:
         raise ValueError("`journal` records what is in `out`; give `out` too")
+    storage.flush(out)
     with showing(progress):
         request = Request(op, prior, learned, None, bounds, x0, weights, screen)
         problem = Problem(request)

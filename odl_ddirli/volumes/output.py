@@ -8,6 +8,7 @@ import numpy as np
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.stack import release_pages
 from odl_ddirli.volumes import storage
+from odl_ddirli.volumes.overlap import overlap
 
 
 @runtime_checkable
@@ -47,7 +48,7 @@ def check_out(
             "or Zarr array that is open for writing"
         )
     for name, source in sources.items():
-        if storage.overlap(out, source):
+        if overlap(out, source):
             raise ValueError(
                 f"`out` is `{name}` itself, or overlaps it; write to a separate array"
             )

@@ -1,12 +1,11 @@
 """Executors behind one interface. The executor does all the scheduling."""
 
 import concurrent.futures as futures
-import contextlib
+import threading
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-from odl_ddirli.core.extras import import_extra
 from odl_ddirli.core.running.threads import thread_count
 from odl_ddirli.volumes import storage
 
@@ -31,6 +30,10 @@ def check_executor(executor: object) -> None:
         raise TypeError(
             "`executor` must be a concurrent.futures executor or a "
             f"dask.distributed.Client, got {type(executor).__name__}"
+        )
+    if is_client and getattr(executor, "asynchronous", False):
+        raise ValueError(
+            "`executor` is an asynchronous Dask client; make it with asynchronous=False"
         )
 
 
@@ -59,7 +62,8 @@ class Cluster:
 
     def __init__(self, client: Any) -> None:
         self._client = client
-        self._wait = import_extra("distributed", "dask", "A Dask `executor`").wait
+        # `distributed.wait` would ask the default client, which may be another.
+        self._has_news = threading.Event()
 
     @property
     def room(self) -> int:
@@ -68,12 +72,14 @@ class Cluster:
     def submit(self, function: Callable, *arguments: object) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(function, *arguments, pure=False)
+            future = self._client.submit(function, *arguments, pure=False)
+        future.add_done_callback(lambda _: self._has_news.set())
+        return future
 
     def finished(self, pending: list[Any]) -> Iterable[Any]:
-        with contextlib.suppress(TimeoutError):
-            return self._wait(pending, _PATIENCE, "FIRST_COMPLETED").done
-        return ()
+        self._has_news.wait(_PATIENCE)
+        self._has_news.clear()
+        return [future for future in pending if future.done()]
 
 
 def pool_of(executor: Executor, tasks: int) -> Local | Cluster:

@@ -44,12 +44,12 @@ def location(array: Any) -> str | None:
         return str(whole.filename) if is_mapped else None  # type: ignore[attr-defined]
     if is_instance(array, "h5py", "Dataset") and os.path.isfile(array.file.filename):
         return os.path.abspath(array.file.filename) + array.name.replace("/", ".")
-    if is_instance(array, "zarr", "Array") and (root := _zarr_folder(array.store)):
+    if is_instance(array, "zarr", "Array") and (root := zarr_folder(array.store)):
         return os.path.abspath(root) + f".{array.path}".replace("/", ".").rstrip(".")
     return None
 
 
-def _zarr_folder(store: Any) -> str | None:
+def zarr_folder(store: Any) -> str | None:
     stores = {"LocalStore": "root", "FsspecStore": "path"}
     if sys.modules["zarr"].__version__.startswith("2."):
         stores = {"DirectoryStore": "path", "FSStore": "path"}
@@ -58,27 +58,6 @@ def _zarr_folder(store: Any) -> str | None:
             folder = getattr(store, attribute)
             return folder if os.path.isdir(folder) else None
     return None
-
-
-def overlap(first: Any, second: Any) -> bool:
-    """Whether writing to ``first`` would change ``second``."""
-    if isinstance(second, list | tuple):
-        return any(overlap(first, part) for part in second)
-    here, there = location(first), location(second)
-    if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
-        if here and there:
-            return os.path.realpath(here) == os.path.realpath(there)
-        return first is second
-    if here and there and first.size and second.size:
-        # Two maps of one file have different addresses, so both are laid over a third.
-        with contextlib.suppress(OSError):
-            if os.path.samefile(here, there):
-                file = np.memmap(here, mode="r")
-                first, second = (
-                    np.ndarray(a.shape, a.dtype, file, first_byte(a), a.strides)
-                    for a in (first, second)
-                )
-    return np.shares_memory(first, second)
 
 
 def is_writable(array: Any) -> bool:
@@ -94,6 +73,7 @@ def is_writable(array: Any) -> bool:
 
 
 def flush(array: Any) -> None:
+    """Bring an array to the disk. Until then, a new HDF5 file is not even valid."""
     if isinstance(array, np.ndarray):
         array = _whole(array)
     elif is_instance(array, "h5py", "Dataset"):

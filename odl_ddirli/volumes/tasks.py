@@ -1,6 +1,8 @@
 """Solving one batch, in this process or in a worker."""
 
+import contextlib
 import dataclasses
+import os
 import pickle
 import threading
 from collections.abc import Callable
@@ -24,8 +26,25 @@ from odl_ddirli.volumes.slices import Slice, failure
 
 # In a worker process: the problems of the latest calls, by their tokens.
 _problems: dict[str, Problem] = {}
-_lock = threading.Lock()
 _KEPT = 2
+_locks: dict[str, Any] = {}
+
+
+def _renew_locks() -> None:
+    _locks.update(problems=threading.Lock(), users_code=threading.RLock())
+
+
+_renew_locks()
+if hasattr(os, "register_at_fork"):  # Another thread may hold one at that moment.
+    os.register_at_fork(after_in_child=_renew_locks)
+
+
+def taking_turns(is_thread_safe: bool) -> contextlib.AbstractContextManager:
+    """Let one thread of this process at a time run a user's code.
+
+    A copy for each thread would not do, since a work buffer may belong to a module.
+    """
+    return contextlib.nullcontext() if is_thread_safe else _locks["users_code"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,13 +125,15 @@ def pack(request: Request, problem: Problem, dumps: Callable[..., bytes]) -> byt
 def solve_remotely(token: str, parcel: bytes | None, task: Task) -> list[Result] | None:
     """Return None if this worker has yet to be sent the parcel."""
     with reusing_memory():
-        with _lock, showing(False), limit_threads(task.threads):
+        with _locks["problems"], showing(False), limit_threads(task.threads):
             if token not in _problems:
                 if parcel is None:
                     return None
-                request, deviations = pickle.loads(parcel)
-                _problems[token] = Problem(request).with_noise(deviations)
+                with taking_turns(is_thread_safe=False):
+                    request, deviations = pickle.loads(parcel)
+                    _problems[token] = Problem(request).with_noise(deviations)
                 for old in list(_problems)[:-_KEPT]:
                     del _problems[old]
             problem = _problems[token]
-        return solve_here(problem, task)
+        with taking_turns(problem.is_thread_safe):
+            return solve_here(problem, task)

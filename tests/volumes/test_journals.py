@@ -23,7 +23,8 @@ import odl_ddirli as dd
 from odl_ddirli.core.compat import IS_ODL_1
 from odl_ddirli.priors.regularizer import Setting
 from odl_ddirli.reconstruction.fitting import run
-from odl_ddirli.volumes import storage, tasks
+from odl_ddirli.volumes import tasks
+from odl_ddirli.volumes.overlap import overlap
 
 FUNCTIONALS = odl.functionals if IS_ODL_1 else odl.solvers
 SAVED = Path(__file__).parents[1] / "saved"
@@ -186,7 +187,7 @@ def test_overlap_is_exact_for_two_maps_of_one_file(store):
     @given(st.tuples(st.slices(8), st.slices(6)), st.tuples(st.slices(8), st.slices(6)))
     def check(first, second):
         is_shared = bool(np.intersect1d(numbers[first], again[second]).size)
-        assert storage.overlap(numbers[first], again[second]) == is_shared
+        assert overlap(numbers[first], again[second]) == is_shared
 
     check()
 

@@ -31,11 +31,18 @@ class _Call(threading.local):
 _call = _Call()
 
 
-def _is_watched() -> bool:
-    """Whether a person is likely to see standard error."""
-    return "ipykernel" in sys.modules or (
-        sys.stderr is not None and sys.stderr.isatty()
-    )
+def _has_bar(wanted: bool | None) -> bool:
+    """Whether a bar can be drawn, and is wanted or likely to be seen."""
+    if wanted is False:
+        return False
+    try:
+        if not (wanted or "ipykernel" in sys.modules or sys.stderr.isatty()):
+            return False
+        for stream in (sys.stderr, sys.stdout or sys.stderr):  # As tqdm will.
+            stream.flush()
+    except (AttributeError, OSError, ValueError):  # Missing, a stand-in, or closed.
+        return False
+    return True
 
 
 @contextlib.contextmanager
@@ -70,7 +77,7 @@ def stage(
     with showing():
         logger.info("%s", name)
         outer, wanted = _call.bar, _call.wanted
-        if outer is not None or not (_is_watched() if wanted is None else wanted):
+        if outer is not None or not _has_bar(wanted):
             yield lambda count=1, note="": tick()
             return
         assert _call.started is not None

@@ -1,10 +1,11 @@
 """Files of plain arrays: NumPy, IDX, HDF5 and Zarr."""
 
+import contextlib
 import gzip
 import math
 import struct
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, cast
@@ -13,8 +14,10 @@ import numpy as np
 
 from odl_ddirli.core.extras import import_extra
 from odl_ddirli.core.files.archive import read_npy_header
+from odl_ddirli.core.files.hdf5 import datasets, sources_of
 from odl_ddirli.io.images.stored import NOT_NUMERIC, Stored
 
+_LOST = "which are missing or incomplete; copy them along with this one"
 _IDX_DTYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
 
@@ -26,21 +29,40 @@ def open_unzipped(path: Path) -> IO[bytes]:
 
 def scan_npy(path: Path) -> list[Stored]:
     with path.open("rb") as file:
-        shape, _, dtype, _ = read_npy_header(file)
-    return [Stored(path.stem, shape, dtype, partial(np.load, path, allow_pickle=False))]
+        return [_describe_npy(path.stem, file, partial(path.open, "rb"))]
 
 
-def scan_npz(path: Path) -> Iterator[Stored]:
-    def read(member: str) -> np.ndarray:
-        with np.load(path, allow_pickle=False) as archive:
-            return archive[member]
+def scan_npz(path: Path) -> list[Stored]:
+    @contextlib.contextmanager
+    def open_member(member: str) -> Iterator[IO[bytes]]:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            yield file
 
+    found = []
     with zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as file:
-                    shape, _, dtype, _ = read_npy_header(file)
-                yield Stored(member[:-4], shape, dtype, partial(read, member))
+                    reopen = partial(open_member, member)
+                    found.append(_describe_npy(member[:-4], file, reopen))
+    return found
+
+
+def _describe_npy(name: str, head: IO[bytes], reopen: Callable[[], Any]) -> Stored:
+    shape, _, dtype, _ = read_npy_header(head)
+
+    def read() -> np.ndarray:
+        with reopen() as file:
+            values = np.lib.format.read_array(file, allow_pickle=False)
+            # Only at a member's end is its CRC checked. A file may hold more arrays.
+            if file.read(6) not in (b"", np.lib.format.MAGIC_PREFIX):
+                raise ValueError(
+                    f"it is damaged: {name!r} is too long for the shape {shape} in its "
+                    "header"
+                )
+        return values
+
+    return Stored(name, shape, dtype, read)
 
 
 def scan_idx(path: Path) -> list[Stored]:
@@ -65,16 +87,22 @@ def scan_idx(path: Path) -> list[Stored]:
 def scan_hdf5(path: Path, key: str | None) -> list[Stored]:
     h5py = import_extra("h5py", "io", "Reading HDF5 files")
     with h5py.File(path, "r") as file:
-        # A visit passes over links, and over second names of one dataset.
+        # The search gives each dataset only one of its names.
         if key and isinstance(file.get(key), h5py.Dataset):
             return [describe_dataset(path, file[key], key, key)]
-        nodes: dict[str, Any] = {}
-        file.visititems(nodes.__setitem__)
         return [
             describe_dataset(path, node, name, name)
-            for name, node in nodes.items()
-            if isinstance(node, h5py.Dataset)
+            if node is not None
+            else Stored(name, (), NOT_NUMERIC, partial(np.empty, 0), absence=_LOST)
+            for name, node in datasets(file).items()
+            if node is None or not _is_view(node)
         ]
+
+
+def _is_view(node: Any) -> bool:
+    """Whether a dataset only shows others of its own file, which can be chosen."""
+    with sources_of(node) as sources:
+        return bool(sources) and all(s and s.file == node.file for s in sources)
 
 
 def describe_dataset(path: Path, node: Any, address: Any, name: str) -> Stored:
@@ -87,10 +115,12 @@ def describe_dataset(path: Path, node: Any, address: Any, name: str) -> Stored:
         return values["real"] + 1j * values["imag"] if is_complex else values
 
     dtype = np.promote_types(node.dtype["real"], "c8") if is_complex else node.dtype
-    if node.external or node.is_virtual:  # HDF5 reads zeros for a file that it misses.
-        dtype = NOT_NUMERIC
+    with sources_of(node) as sources:
+        absence = _LOST if None in sources else ""
+        if any(one and one.external for one in (node, *sources)):
+            absence = "as raw bytes, which are not read; copy it into the HDF5 file"
     chunk_bytes = math.prod(node.chunks or ()) * node.dtype.itemsize
-    return Stored(name, node.shape or (), dtype, read, chunk_bytes)
+    return Stored(name, node.shape or (), dtype, read, chunk_bytes, absence=absence)
 
 
 def scan_zarr(path: Path) -> Iterator[Stored]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import odl
@@ -11,10 +11,10 @@ from scipy.interpolate import make_interp_spline
 
 from odl_ddirli.core.aliases import Space
 from odl_ddirli.core.checks import positive
+from odl_ddirli.io.images.spacing import MILLIMETRES
 from odl_ddirli.io.images.stored import Stored
 
-Unit = Literal["um", "mm", "cm", "m"]
-_MILLIMETRES = {"um": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3}
+Unit = Literal["nm", "um", "mm", "cm", "m"]
 
 
 @dataclass
@@ -32,8 +32,8 @@ class Conversion:
             raise ValueError(
                 f"`orientation` must be 'stored' or 'odl', got {self.orientation!r}"
             )
-        if self.unit not in (None, *_MILLIMETRES):
-            raise ValueError(f"`unit` must be um, mm, cm or m, got {self.unit!r}")
+        if self.unit not in (None, *get_args(Unit)):
+            raise ValueError(f"`unit` must be nm, um, mm, cm or m, got {self.unit!r}")
         if self.mu_water is not None:
             positive(self.mu_water, "mu_water")
         if not (self.pixel_size is None or self.pixel_size == "fit"):
@@ -95,10 +95,20 @@ class Conversion:
 
     def _steps(self, stored: Stored, space: Space) -> np.ndarray:
         """Return a pixel's signed width and height in the unit of the space."""
-        assert stored.spacing is not None
-        steps = np.array(stored.spacing[:0:-1]) / _MILLIMETRES[self.unit or "mm"]
-        is_known = bool(np.all(abs(steps) > 0))
-        steps = steps if is_known else np.ones(2)
+        assert stored.axes is not None
+        x, y = stored.axes[:0:-1]
+        is_known = (
+            x.has_step and y.has_step and bool(self.unit or not stored.needs_unit)
+        )
+        steps = np.array([x.millimetres, y.millimetres]) if is_known else np.ones(2)
+        if np.isnan(steps).any():
+            if self.pixel_size is None:
+                raise ValueError(
+                    f"its pixels measure {x.step:g} {x.unit} by {y.step:g} {y.unit}, "
+                    "which is no known unit of length; give `pixel_size`"
+                )
+            steps = np.array([x.step, y.step]) if x.unit == y.unit else np.ones(2)
+        steps *= np.array([x.sign, y.sign]) / MILLIMETRES[self.unit or "mm"]
         if self.pixel_size is not None and self.pixel_size != "fit":
             return steps / abs(steps[0]) * self.pixel_size
         sides, extent = abs(steps) * stored.shape[:0:-1], space.max_pt - space.min_pt

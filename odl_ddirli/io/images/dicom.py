@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from odl_ddirli.core.extras import import_extra
+from odl_ddirli.io.images.spacing import Axis, signs
 from odl_ddirli.io.images.stored import Stored, check_size, inflate, rescaled_dtype
 
 _AIR, _LEAST_CT = -1000, -1024  # Hounsfield units.
@@ -72,7 +73,11 @@ def scan_dicom(path: Path, max_bytes: float) -> list[Stored]:
             dataset = pydicom.dcmread(file, force=True)
         pixels = _pixels(dataset, shape, pydicom)
         values = pixels.astype(dtype)
-        if dataset.PhotometricInterpretation == "MONOCHROME1":
+        # Hounsfield units are what they are, however they are to be shown.
+        is_measured = (
+            dataset.get("Modality") == "CT" or dataset.get("RescaleType") == "HU"
+        )
+        if dataset.PhotometricInterpretation == "MONOCHROME1" and not is_measured:
             is_signed = dataset.PixelRepresentation == 1
             values = (-1 if is_signed else 2**dataset.BitsStored - 1) - values
         values *= slopes[..., None, None]
@@ -82,6 +87,7 @@ def scan_dicom(path: Path, max_bytes: float) -> list[Stored]:
         return values[order]
 
     pixel = _per_frame(header, "PixelMeasures", "PixelSpacing", unknown * 2)[0]
+    across, down = signs(axes[0].reshape(2, 3))
     return [
         Slices(
             path.name,
@@ -90,7 +96,7 @@ def scan_dicom(path: Path, max_bytes: float) -> list[Stored]:
             read,
             math.prod(shape) * header.SamplesPerPixel * bits // 8,
             f"{bits}-bit",
-            (math.nan, *abs(pixel)),
+            (Axis(), Axis(abs(pixel[0]), sign=down), Axis(abs(pixel[1]), sign=across)),
             has_channels=True,
             study=str(header.get("StudyInstanceUID") or ""),
             series=str(header.get("SeriesInstanceUID") or ""),

@@ -106,9 +106,10 @@ def scan(
 
 def _choose(found: list[Stored], key: str | None) -> Stored:
     """Return the array that ``key`` names, or the only one that can hold images."""
-    candidates = [stored for stored in found if stored.holds_images]
+    candidates = [stored for stored in found if stored.may_hold_images]
     shown = candidates or found
-    names = listing([f"{one.name!r} {one.shape}" for one in shown]) or "nothing"
+    labels = [f"{one.name!r} {one.shape or ''}".strip() for one in shown]
+    names = listing(labels) or "nothing"
     matches = shown if key is None else [one for one in found if one.name == key]
     if key is not None and not matches:
         raise ValueError(f"`key` {key!r} names no array; it holds {names}")
@@ -117,10 +118,12 @@ def _choose(found: list[Stored], key: str | None) -> Stored:
         cure = "; choose one with `key`" if matches else ""
         raise ValueError(f"it holds {count}: {names}{cure}")
     (stored,) = matches
+    if stored.absence:
+        raise ValueError(f"{stored.name!r} is kept in other files, {stored.absence}")
     if stored.dtype.kind not in "biufc":
         raise ValueError(
             f"{stored.name!r} is not a dense numeric array; save it as one (pickled "
-            "objects, sparse matrices and datasets kept in other files are not read)"
+            "objects and sparse matrices are not read)"
         )
     if len(stored.shape) < 2 or min(stored.shape) < 1:
         raise ValueError(

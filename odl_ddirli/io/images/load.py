@@ -58,7 +58,7 @@ def load_images(
     space : 2-D discretized space, optional
         Resample each image to this grid, centre on centre. An image keeps its true
         size if its file gives the pixel spacing, and is scaled to fit if not.
-    unit : {"um", "mm", "cm", "m"}, optional
+    unit : {"nm", "um", "mm", "cm", "m"}, optional
         The unit of length of ``space``. If it is left out, millimetres are assumed,
         and images over three times larger or smaller than the space are refused.
     pixel_size : float or "fit", optional
@@ -73,8 +73,9 @@ def load_images(
     numpy.ndarray
         A new array with the samples on the first axis. The values are those stored,
         so 8-bit images run from 0 to 255, except that a file's own slope and
-        intercept are applied and larger is always brighter. The type is float32 where
-        that holds the values exactly, else float64; complex data stays complex.
+        intercept are applied and larger is always brighter or denser. The type is
+        float32 where that holds the values exactly, else float64; complex data stays
+        complex.
 
     Raises
     ------

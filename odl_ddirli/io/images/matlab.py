@@ -121,7 +121,10 @@ def _join(
     dtype = np.result_type(*{part.dtype for part in parts})
     chunk_bytes = max(part.decoder_bytes for part in parts)
     shape = (*parts[0].shape, len(parts))
-    return [Stored(name, shape, dtype, read, chunk_bytes, sample_axis=-1)]
+    absence = max(part.absence for part in parts)
+    return [
+        Stored(name, shape, dtype, read, chunk_bytes, sample_axis=-1, absence=absence)
+    ]
 
 
 def scan_mat73(path: Path, max_bytes: float) -> list[Stored]:

@@ -48,7 +48,9 @@ def _in_order(files: _Files) -> _Files:
     numbers = np.array([one.number for _, one in files])
     # The last criterion counts most, and the files' own order breaks ties.
     criteria = [np.arange(len(files)), numbers]
-    criteria += [heights.round(4)] if are_parallel else []
+    # Heights that differ by rounding are equal; under a microscope that is far less.
+    pixel = np.nanmin([1, *(axis.step or 1 for axis in files[0][1].axes or ())])
+    criteria += [(heights / pixel).round(4)] if are_parallel else []
     return [files[i] for i in np.lexsort([c for c in criteria if np.isfinite(c).all()])]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from odl_ddirli.core.running.progress import stage
 from odl_ddirli.io.images.conversion import Conversion
+from odl_ddirli.io.images.spacing import Axis
 from odl_ddirli.io.images.stored import Files, Stored, check_alike, check_size, naming
 
 
@@ -65,20 +66,20 @@ def as_stack(stored: Stored, sample_axis: int | None, channel: int | None) -> St
     if sample_axis is not None or ndim > 2:
         first = (stored.sample_axis if sample_axis is None else sample_axis) % ndim
         axes.sort(key=lambda axis: axis != first)
-    spacing = stored.spacing or (math.nan,) * ndim
-    sides = [(shape[axis], spacing[axis]) for axis in axes]
+    known = stored.axes or (Axis(),) * ndim
+    sides = [(shape[axis], known[axis]) for axis in axes]
     if sample_axis is None and ndim == 2:
-        sides.insert(0, (1, math.nan))
+        sides.insert(0, (1, Axis()))
     if len(sides) == 4 and 1 in (sides[1][0], sides[3][0]):  # A single channel.
         del sides[3 if sides[3][0] == 1 else 1]
-    stack_shape, spacing = zip(*sides, strict=True)
+    stack_shape, known = zip(*sides, strict=True)
 
     def read() -> np.ndarray:
         values = stored.read()
         values = _one_channel(values, channel) if stored.has_channels else values
         return values.reshape(shape).transpose(axes).reshape(stack_shape)
 
-    return replace(stored, shape=stack_shape, spacing=spacing, read=read)
+    return replace(stored, shape=stack_shape, axes=known, read=read)
 
 
 def _one_channel(pixels: np.ndarray, channel: int | None) -> np.ndarray:

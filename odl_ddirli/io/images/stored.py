@@ -11,6 +11,8 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from odl_ddirli.io.images.spacing import Axis
+
 NOT_NUMERIC = np.dtype(object)
 
 
@@ -24,11 +26,12 @@ class Stored:
     read: Callable[[], np.ndarray]
     decoder_bytes: int = 0  # What the decoder will hold: channels, tiles, siblings.
     depth: str = ""  # Pictures of different depths are on different scales.
-    # Millimetres along each axis; negative where DICOM's axis runs the other way.
-    spacing: tuple[float, ...] | None = None
+    axes: tuple[Axis, ...] | None = None
     sample_axis: int = 0
     is_column_first: bool = False
     has_channels: bool = False  # Then ``read`` gives one more axis, the last.
+    needs_unit: bool = False  # Whether its steps count only if the space has a `unit`.
+    absence: str = ""  # Why the values, which lie in another file, cannot be read.
 
     @property
     def float_dtype(self) -> np.dtype:
@@ -47,6 +50,10 @@ class Stored:
     def holds_images(self) -> bool:
         # Scalars and vectors are 2-D in MATLAB, so count the axes that extend.
         return self.dtype.kind in "biufc" and sum(n > 1 for n in self.shape) > 1
+
+    @property
+    def may_hold_images(self) -> bool:
+        return self.holds_images or bool(self.absence and not self.shape)
 
 
 Files = list[tuple[Path, Stored]]

@@ -1,16 +1,18 @@
 """TIFF and its dialects, each file described as (frames, rows, columns)."""
 
+import html
 import math
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from odl_ddirli.core.extras import import_extra
+from odl_ddirli.io.images.spacing import Axis
 from odl_ddirli.io.images.stored import Stored, check_alike, rescaled_dtype
 
 _WHITE_IS_ZERO, _PALETTE = 0, 3  # Photometric interpretations.
-_IMAGEJ_MILLIMETRES = {"cm": 10, "mm": 1, "micron": 1e-3, "um": 1e-3, r"\u00B5m": 1e-3}
 
 
 def scan_tiff(path: Path) -> list[Stored]:
@@ -41,9 +43,8 @@ def scan_tiff(path: Path) -> list[Stored]:
         size, first = sum(part.size for part in parts), pages[0]
         if size < imagej.get("images", 0) * first.imagelength * first.imagewidth:
             raise ValueError("it is truncated")
-        unit, spacing = _IMAGEJ_MILLIMETRES.get(imagej.get("unit", "")), None
-        if unit and all(first.resolution):
-            spacing = (math.nan, unit / first.resolution[1], unit / first.resolution[0])
+        is_ome = tiff.is_ome and not imagej.get("unit")
+        axes = _ome_axes(tiff.ome_metadata) if is_ome else _imagej_axes(imagej, first)
     # ImageJ's straight-line calibration, by which it also stores signed 16 bit.
     is_calibrated = imagej.get("cf") == 0
     slope, shift = (imagej["c1"], imagej["c0"]) if is_calibrated else (1, 0)
@@ -59,10 +60,35 @@ def scan_tiff(path: Path) -> list[Stored]:
             read,
             nbytes,
             _depth(first),
-            spacing,
+            axes and (Axis(), *axes),
             has_channels=True,
+            needs_unit=is_ome,
         )
     ]
+
+
+def _imagej_axes(metadata: dict[str, Any], page: Any) -> tuple[Axis, ...] | None:
+    """Return the rows' and the columns' axis, if the image is calibrated."""
+    unit = str(metadata.get("unit", "")).strip()
+    if not (unit and "XResolution" in page.tags and all(page.resolution)):
+        return None
+    x, y = page.resolution
+    return Axis(1 / y, str(metadata.get("yunit", unit))), Axis(1 / x, unit)
+
+
+def _ome_axes(xml: str) -> tuple[Axis, ...] | None:
+    """Return them if all the file's images agree on them."""
+    found = set()
+    for tag in re.findall(r"<(?:\w+:)?Pixels\s[^>]*", xml):
+        pairs = re.findall(r"""PhysicalSize(\w+)\s*=\s*["']([^"']*)""", tag)
+        size = {name: html.unescape(text) for name, text in pairs}
+        found.add(
+            tuple(
+                Axis(float(size.get(name, 0)), size.get(f"{name}Unit", "µm"))
+                for name in "YX"
+            )
+        )
+    return found.pop() if len(found) == 1 else None
 
 
 def _parts(tiff: Any) -> list[Any]:

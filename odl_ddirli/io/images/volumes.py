@@ -9,9 +9,9 @@ import numpy as np
 
 from odl_ddirli.core.extras import import_extra
 from odl_ddirli.io.images.arrays import open_unzipped
+from odl_ddirli.io.images.headers import head_of, metaimage_axes, nrrd_axes
+from odl_ddirli.io.images.spacing import Axis, signs
 from odl_ddirli.io.images.stored import Stored, inflate, rescaled_dtype
-
-_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 
 
 def scan_nifti(path: Path) -> list[Stored]:
@@ -29,22 +29,28 @@ def scan_nifti(path: Path) -> list[Stored]:
     def read() -> np.ndarray:
         with open_unzipped(Path(image.file_map["image"].filename)) as file:
             values = header.raw_data_from_fileobj(file)
-            file.read(1)  # Reaching the end makes gzip check its CRC.
+            while file.read(1 << 20):  # Reaching the end makes gzip check its CRC.
+                pass
         return values.reshape(shape).astype(dtype) * slope + shift
 
     header.set_data_offset(image.dataobj.offset)
-    spacing = np.array(header.get_zooms()[: len(shape)], float)
-    spacing *= _MILLIMETRES.get(header.get_xyzt_units()[0], 1)
+    with open_unzipped(path) as file:  # nibabel's own check turns a step of 0 into 1.
+        block = file.read(header.sizeof_hdr)
+    steps = abs(type(header)(block, check=False)["pixdim"][1 : len(shape) + 1])
+    unit = header.get_xyzt_units()[0].replace("unknown", "mm")
+    ways = np.ones(len(shape))
     if header["sform_code"] or header["qform_code"]:
         # NIfTI counts to the right and the front, DICOM to the left and the back.
-        spacing[:3] *= _signs(image.affine[:3, : min(3, len(shape))].T * [-1, -1, 1])
+        ways[:3] = signs(image.affine[:3, : min(3, len(shape))].T * [-1, -1, 1])
     return [
         Stored(
             path.name,
             shape,
             dtype,
             read,
-            spacing=tuple(spacing),
+            axes=tuple(
+                Axis(float(s), unit, w) for s, w in zip(steps, ways, strict=True)
+            ),
             sample_axis=-1,
             is_column_first=True,
         )
@@ -61,7 +67,11 @@ def scan_itk(path: Path, kind: str) -> list[Stored]:
     shape, channels = reader.GetSize()[::-1], reader.GetNumberOfComponents()
     dtype = itk.GetArrayFromImage(itk.Image([1, 1], reader.GetPixelID())).dtype
     directions = np.reshape(reader.GetDirection(), (len(shape), -1))[:3].T
-    spacing = tuple(reader.GetSpacing() * _signs(directions))[::-1]
+    if kind == "Meta":
+        given = metaimage_axes(path, reader.GetSpacing())
+    else:
+        given = nrrd_axes(path, len(shape))
+    axes = [a._replace(sign=s) for a, s in zip(given, signs(directions), strict=True)]
 
     def read() -> np.ndarray:
         if kind == "Meta":
@@ -71,15 +81,20 @@ def scan_itk(path: Path, kind: str) -> list[Stored]:
     nbytes = math.prod(shape) * channels * dtype.itemsize
     return [
         Stored(
-            path.name, shape, dtype, read, nbytes, spacing=spacing, has_channels=True
+            path.name,
+            shape,
+            dtype,
+            read,
+            nbytes,
+            axes=(*axes[::-1],),
+            has_channels=True,
         )
     ]
 
 
 def _check_compressed(path: Path, nbytes: int) -> None:
     """Refuse damaged compressed MetaImage data, of which ITK only prints a note."""
-    with path.open("rb") as file:
-        head = file.read(1 << 20)
+    head = head_of(path)
     last_line = re.search(rb"ElementDataFile\s*=\s*(.*)\n?", head)
     if last_line and re.search(rb"CompressedData\s*=\s*[Tt1]", head[: last_line.end()]):
         name = last_line[1].strip().decode()
@@ -90,10 +105,3 @@ def _check_compressed(path: Path, nbytes: int) -> None:
                 file.seek(last_line.end() if is_local else 0)
                 if sum(map(len, inflate(file, zlib.MAX_WBITS | 32))) != nbytes:
                     raise ValueError("its compressed data is truncated or damaged")
-
-
-def _signs(directions: np.ndarray) -> np.ndarray:
-    """Return -1 for each row that points to a patient's right, front or head."""
-    nearest = abs(directions).argmax(axis=1)
-    is_positive = directions[range(len(nearest)), nearest] >= 0
-    return np.where(is_positive != (nearest == 2), 1.0, -1.0)

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from odl_ddirli.core.running.tasks import run_tasks, threads_for
-from odl_ddirli.projectors.kernels.simd import kernel
+from odl_ddirli.projectors.kernels.compiling import kernel
 
 # The dual field lies in the unit ball, so it is kept as integers of two bytes.
 _UNIT = 32_000

@@ -12,12 +12,13 @@ from typing import Any
 import numba
 import numpy as np
 
+from odl_ddirli.projectors.kernels.compiling import kernel
 from odl_ddirli.projectors.kernels.inner_loops import (
     FRACTION_BITS,
     fill_tile,
     follow_packet,
 )
-from odl_ddirli.projectors.kernels.simd import kernel, next_task
+from odl_ddirli.projectors.kernels.simd import next_task
 
 PAD = 34  # Zeros before each row: more than a window. Positions count them too.
 STRIP = 64  # Rows, of all slices together, that stay cached while packets cross.

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
@@ -41,27 +40,6 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Return zeros that begin on a cache line."""
     memory = np.zeros(math.prod(shape) * dtype.itemsize + 64, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
-
-
-def kernel(function: Callable) -> Callable:
-    """Compile at the first call, without the GIL, and cache on disk if possible."""
-    jit = functools.partial(numba.njit, function, nogil=True, error_model="numpy")
-    uncached = jit()
-    try:
-        compiled = jit(cache=True)
-    except RuntimeError:  # No folder is writable.
-        compiled = uncached
-
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        nonlocal compiled
-        try:
-            return compiled(*args)
-        except OSError:  # The cache is full or unreadable, and nothing has run yet.
-            compiled = uncached
-            return compiled(*args)
-
-    return call
 
 
 @intrinsic

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from odl_ddirli.projectors.kernels.simd import kernel, multiply_add
+from odl_ddirli.projectors.kernels.compiling import kernel
+from odl_ddirli.projectors.kernels.simd import multiply_add
 from odl_ddirli.projectors.version_1.weights import GROUP, Weights
 
 

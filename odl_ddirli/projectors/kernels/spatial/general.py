@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from odl_ddirli.core.running.tasks import run_tasks, threads_for
-from odl_ddirli.projectors.kernels.simd import kernel
+from odl_ddirli.projectors.kernels.compiling import kernel
 from odl_ddirli.projectors.rays import Rays
 
 # Planes in a slab: enough to repay a ray's set-up, and few enough for the cache.

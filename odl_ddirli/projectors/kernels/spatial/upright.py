@@ -11,7 +11,8 @@ import numba
 import numpy as np
 
 from odl_ddirli.core.running.tasks import run_tasks, threads_for
-from odl_ddirli.projectors.kernels.simd import aligned_zeros, kernel, lane_count
+from odl_ddirli.projectors.kernels.compiling import kernel
+from odl_ddirli.projectors.kernels.simd import aligned_zeros, lane_count
 from odl_ddirli.projectors.kernels.spatial.column_loops import fill_columns, sum_columns
 from odl_ddirli.projectors.rays import Rays
 
