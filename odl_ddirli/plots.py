@@ -14,7 +14,7 @@ import odl
 import scipy.ndimage
 
 from odl_ddirli.core.aliases import ElementLike, PathLike
-from odl_ddirli.core.compat import LinearSpaceElement, to_numpy
+from odl_ddirli.core.compat import LinearSpaceElement, host_array, to_numpy
 from odl_ddirli.core.extras import import_extra
 from odl_ddirli.core.files.atomic import atomic_path
 from odl_ddirli.core.layout import leaves
@@ -264,7 +264,7 @@ def _draw_maps(result: Result, title: str | None, path: PathLike | None) -> Figu
 
 def _first_part(image: ElementLike) -> ElementLike:
     if not isinstance(image, LinearSpaceElement):
-        return _at_most_3d(np.asarray(image))
+        return _at_most_3d(np.asarray(host_array(image)))
     part = next(leaves(image))
     return part if len(part.shape) <= 3 else _at_most_3d(to_numpy(part))
 
@@ -301,7 +301,7 @@ class _Panel:
         space = image.space if isinstance(image, LinearSpaceElement) else None
         if isinstance(space, odl.ProductSpace):
             raise TypeError(f"{argument} has several parts; give each its own label")
-        values = np.asarray(image if space is None else to_numpy(image))
+        values = np.asarray(host_array(image) if space is None else to_numpy(image))
         if values.dtype.kind not in "biufc":
             raise TypeError(f"{argument} must be an ODL element, a result or an array")
         if not 1 <= values.ndim <= 3 or values.size == 0:

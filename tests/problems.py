@@ -217,11 +217,3 @@ def blob_prior():
 
 #: Where total variation is all that a test needs of the default, fewer trials run.
 FLAT = {"default": (1, 0, 0)}
-#: Skips the search for weights.
-WEIGHTS = {
-    "patch": 1.0,
-    "mix": [1.0, 0.0, 0.0],
-    "gaussian": 0.03,
-    "momentum": 0.97,
-    "finest": 0.03,
-}

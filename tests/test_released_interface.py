@@ -1,5 +1,6 @@
 """Programs written against release 0.1 keep working. Only ever add to these tables."""
 
+import importlib.metadata
 import inspect
 import pickle
 import runpy
@@ -80,11 +81,15 @@ def test_released_calls_are_accepted(name):
 
 
 def test_released_names_remain():
-    assert {"Prior", "SolverWarning", "StopReason"} <= set(dd.__all__)
+    assert {"Correction", "Prior", "SolverWarning", "StopReason"} <= set(dd.__all__)
     assert issubclass(dd.SolverWarning, RuntimeWarning)
     assert all(dd.StopReason[reason.upper()] == reason for reason in REASONS.split())
     assert {"rank", "adjoint", "inverse", "matrix"} <= set(dir(dd.LearnedOperator))
     assert "mean" in dir(dd.Prior)
+
+
+def test_the_version_is_that_of_the_installed_package():
+    assert dd.__version__ == importlib.metadata.version("odl_ddirli")
 
 
 def test_the_released_manuals_rule_and_term_still_run():

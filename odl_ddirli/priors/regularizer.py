@@ -34,7 +34,7 @@ class Weights:
     patch: float = 0.8
     mix: tuple[float, ...] | None = None
     gaussian: float = 0.0
-    momentum: float = 0.97
+    momentum: float = 0.97  # Idle: released programs pass it and read it back.
     finest: float = 0.02
     tv: float | None = None
     default: tuple[float, ...] | None = None
@@ -66,7 +66,7 @@ class Weights:
         if "tv" in checked:
             checked.setdefault("default", (1.0, 0.0, 0.0))
         if checked.get("momentum", 0) >= 1:
-            raise ValueError("`weights['momentum']` must be below 1; try 0.97")
+            raise ValueError("`weights['momentum']` must be below 1; leave it out")
         if checked.get("trust", 0) > 1:
             raise ValueError("`weights['trust']` is a share; give it from 0 to 1")
         return cls(**checked)

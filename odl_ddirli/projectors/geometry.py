@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from odl_ddirli.core.aliases import Space
 from odl_ddirli.core.checks import non_negative, positive, whole_number
-from odl_ddirli.core.compat import tomo
+from odl_ddirli.core.compat import host_array, tomo
 from odl_ddirli.core.layout import Layout, own_weight
 from odl_ddirli.core.partitions import are_square, is_even
 from odl_ddirli.projectors.astra_scan import AstraScan
@@ -194,7 +194,7 @@ def _finite(value: Any, name: str) -> float:
 
 
 def _angle_partition(angles: Any) -> Any:
-    values = np.atleast_1d(angles)
+    values = np.atleast_1d(host_array(angles))
     if values.dtype.kind not in "iuf":
         raise TypeError(f"`angles` must be real numbers, in radians, got {angles!r}")
     if values.ndim != 1 or not values.size or not np.isfinite(values).all():

@@ -37,6 +37,8 @@ def check_out(
         raise ValueError(
             f"`out` must be an array of shape {wanted}, {why}, got {found}"
         )
+    if storage.is_instance(out, "torch", "Tensor"):
+        raise TypeError("`out` is a tensor; pass a NumPy array, such as `out.numpy()`")
     if not np.can_cast(dtype, out.dtype, "same_kind"):
         raise TypeError(
             f"`out` has dtype {out.dtype}, which cannot hold the images; create "

@@ -65,3 +65,17 @@ def test_the_log_has_the_outcome_and_then_each_step(level, caplog):
             logging.DEBUG: ["Iterating", *steps, repr(result)],
         }[level]
     )
+
+
+def closed():
+    with io.TextIOWrapper(io.BytesIO()) as stream:
+        return stream
+
+
+@pytest.mark.parametrize("wanted", [None, True])
+@pytest.mark.parametrize(
+    "stream", [None, closed(), types.SimpleNamespace(write=len, flush=lambda: None)]
+)
+def test_a_run_needs_no_proper_standard_error(stream, wanted):
+    with contextlib.redirect_stderr(stream):
+        assert solve(progress=wanted).iterations == 3

@@ -478,3 +478,12 @@ def test_bad_paths(tmp_path):
     (tmp_path / "labels").write_bytes(idx_bytes(STACK[0, 0]))
     with pytest.raises(ValueError, match="holds no images"):
         load_images(tmp_path / "labels")
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz"])
+def test_a_header_that_was_damaged_into_a_smaller_shape(tmp_path, name):
+    path = tmp_path / name
+    (np.save if name == "a.npy" else np.savez)(path, np.ones((9, 90, 90)))
+    path.write_bytes(path.read_bytes().replace(b"(9, 90, 90)", b"(9, 90, 80)"))
+    with pytest.raises(ValueError, match="damaged"):
+        load_images(path)

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from odl_ddirli import FastBackend
 from odl_ddirli.core.compat import tomo
 from odl_ddirli.projectors.acceleration import precompute
 from odl_ddirli.projectors.geometry import ray_transform
@@ -273,3 +274,20 @@ def test_portable_keeps_a_transform_that_is_not_plain():
 def test_portable_keeps_what_already_pickles():
     op = schlieren_operator(precompute(ray_transform(square(), UNEVEN)), sobolev=True)
     assert portable(op) is op
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0])
+def test_oblong_and_uneven_cells_are_seen_in_any_unit(unit):
+    oblong = odl.uniform_discr([0, 0], [8 * unit, 12 * unit], (8, 8), dtype="float32")
+    square = odl.uniform_discr([0, 0], [8 * unit, 8 * unit], (8, 8), dtype="float32")
+    even = odl.uniform_partition(-20 * unit, 20 * unit, 9)
+    uneven = odl.nonuniform_partition(unit * np.array([-3, -1, 0, 1, 4]))
+    views = odl.uniform_partition(0, np.pi, 4)
+    op = tomo.RayTransform(
+        oblong, tomo.Parallel2dGeometry(views, even), impl="astra_cpu"
+    )
+    assert precompute(op) is op
+    for space, cells, fault in (oblong, even, "oblong"), (square, uneven, "uneven"):
+        geometry = tomo.Parallel2dGeometry(views, cells)
+        with pytest.raises(ValueError, match=fault):
+            tomo.RayTransform(space, geometry, impl=FastBackend)(space.one())

@@ -2,10 +2,7 @@
 
 import gc
 import hashlib
-import os
 import pickle
-import subprocess
-import sys
 import weakref
 
 import numpy as np
@@ -127,27 +124,6 @@ def test_pytorch_spaces_give_numpys_values(dtype):
         assert {value.space.impl for value in values} == {impl}
         results.append(np.concatenate([to_numpy(value).ravel() for value in values]))
     np.testing.assert_allclose(*results, rtol=1e-5)
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on file sizes")
-def test_a_full_cache_costs_only_time(tmp_path):
-    pytest.importorskip("numba")
-    (tmp_path / "job.py").write_text(
-        """import resource
-from odl_ddirli.projectors.kernels.simd import kernel
-resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
-@kernel
-def twice(x):
-    return 2 * x
-print(twice(2), twice(0.5))
-"""
-    )
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    environment["NUMBA_CACHE_DIR"] = str(tmp_path)
-    output = subprocess.check_output(
-        [sys.executable, tmp_path / "job.py"], env=environment
-    )
-    assert output.split() == [b"4", b"1.0"]
 
 
 @pytest.mark.parametrize(

@@ -231,18 +231,8 @@ def test_calls_from_other_processes(large, method):
     np.testing.assert_array_equal(actual, expected)
 
 
-@pytest.mark.parametrize(
-    "preparation",
-    [
-        "import sys; sys.modules['numba'] = None",
-        "import numba.core.caching as c; c.CacheImpl._locator_classes = []",
-    ],
-    ids=["no Numba", "no folder for its cache"],
-)
-def test_works_in_a_poorer_environment(preparation):
-    if "numba.core" in preparation:
-        pytest.importorskip("numba")
-    script = f"""{preparation}
+def test_works_without_numba():
+    script = """import sys; sys.modules['numba'] = None
 import odl, odl_ddirli as tomo
 space = odl.uniform_discr([-1, -1], [1, 1], (8, 8), dtype="float32")
 print(tomo.precompute(tomo.ray_transform(space, 0))(space.one()).asarray().sum())

@@ -5,7 +5,6 @@ import odl
 import pytest
 from problems import (
     OPERATORS,
-    WEIGHTS,
     Counted,
     blob_prior,
     blobs,
@@ -43,7 +42,7 @@ def test_prior_beats_total_variation_which_beats_landweber():
     assert result.residuals[-1] == pytest.approx(
         (LIMITED(result.x) - DATA).norm(), 1e-3
     )
-    weights = result.parameters["weights"]
+    weights = result.parameters["weights"] | {"momentum": 0.5}  # That has no effect.
     again = dd.reconstruct(
         LIMITED, DATA, blob_prior(), noise_std=STD, bounds=(0, None), weights=weights
     )
@@ -57,9 +56,7 @@ def test_wrong_prior_is_set_aside():
     op, truth = scan(angles=8), LIMITED.domain.element(stripes)
     data, std = with_noise(op(truth), 0.01)
     with pytest.warns(dd.SolverWarning, match="unlike the prior"):
-        result = dd.reconstruct(
-            op, data, blob_prior(), noise_std=std, bounds=(0, None), weights=WEIGHTS
-        )
+        result = dd.reconstruct(op, data, blob_prior(), noise_std=std, bounds=(0, None))
     assert error(result.x, truth) <= best_landweber(op, data, truth)
 
 
@@ -67,12 +64,7 @@ def test_wrong_prior_is_set_aside():
 def test_a_misfit_is_reported(prior):
     with pytest.warns(dd.SolverWarning, match="NOT fitted"):
         result = dd.reconstruct(
-            LIMITED,
-            DATA,
-            prior and prior(),
-            noise_std=STD,
-            bounds=(0, 0.1),
-            weights=WEIGHTS,
+            LIMITED, DATA, prior and prior(), noise_std=STD, bounds=(0, 0.1)
         )
     assert not result.parameters["fits_data"]
 
@@ -89,14 +81,14 @@ def test_noise_estimate_is_near_the_truth(relative):
 @pytest.mark.parametrize("factor", [1e-3, 1e3])
 def test_scaling_the_operator_changes_nothing(prior, factor):
     first, second = (
-        dd.reconstruct(f * LIMITED, f * DATA, prior and prior(), weights=WEIGHTS).x
+        dd.reconstruct(f * LIMITED, f * DATA, prior and prior()).x
         for f in (1.0, factor)
     )
     assert error(second, first) < 0.01
 
 
 def test_training_images_in_other_units_are_rescaled():
-    options = {"bounds": (0, None), "weights": WEIGHTS}
+    options = {"bounds": (0, None)}
     result = dd.reconstruct(
         LIMITED, DATA / 255, blob_prior(), noise_std=STD / 255, **options
     )
@@ -129,9 +121,7 @@ def test_prior_denoises_in_any_dimension(space):
     images = blobs(space.shape, 21) * (1 if space.is_real else 1 + 0.5j)
     prior, truth = dd.learn_prior(images[:20], space=space), space.element(images[20])
     data, std = with_noise(truth, 0.3)
-    result = dd.reconstruct(
-        odl.IdentityOperator(space), data, prior, noise_std=std, weights=WEIGHTS
-    )
+    result = dd.reconstruct(odl.IdentityOperator(space), data, prior, noise_std=std)
     assert error(result.x, truth) < 0.75 * error(data, truth)
 
 
@@ -139,9 +129,7 @@ def test_prior_denoises_in_any_dimension(space):
 def test_schlieren_starts_by_itself(prior):
     op = dd.schlieren_operator(scan())
     data, std = with_noise(op(TRUTH), 0.02)
-    result = dd.reconstruct(
-        op, data, prior and prior(), bounds=(0, None), weights=WEIGHTS
-    )
+    result = dd.reconstruct(op, data, prior and prior(), bounds=(0, None))
     assert error(result.x, TRUTH) < 0.15
     assert result.parameters["noise_std"] == pytest.approx(std, 0.5)
 
@@ -165,7 +153,6 @@ def test_blank_data_give_a_blank_image(prior, noise_std):
         prior and prior(),
         noise_std=noise_std,
         bounds=(0, None),
-        weights=WEIGHTS,
     )
     assert abs(entries(result.x)).max() < 0.02
 
@@ -196,7 +183,7 @@ def test_bad_input(change, message):
 @pytest.mark.parametrize("factor", [1 / 256, 10.0])
 def test_an_adjoint_that_is_off_by_a_factor_changes_nothing(prior, factor):
     true, off = (
-        dd.reconstruct(op, DATA, prior and prior(), noise_std=STD, weights=WEIGHTS).x
+        dd.reconstruct(op, DATA, prior and prior(), noise_std=STD).x
         for op in (
             Counted(dd.precompute(LIMITED), adjoint_factor=f) for f in (1.0, factor)
         )
@@ -222,11 +209,6 @@ def test_wrong_prior_is_noticed_on_a_faint_object():
     data, std = with_noise(LIMITED(truth), 0.02)
     with pytest.warns(dd.SolverWarning, match="unlike the prior"):
         result = dd.reconstruct(
-            LIMITED,
-            data,
-            blob_prior(),
-            noise_std=std,
-            bounds=(0, None),
-            weights=WEIGHTS,
+            LIMITED, data, blob_prior(), noise_std=std, bounds=(0, None)
         )
     assert error(result.x, truth) <= best_landweber(LIMITED, data, truth)

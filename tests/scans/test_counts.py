@@ -87,3 +87,21 @@ def test_a_stack_in_pieces_equals_its_sinograms(kind, store, monkeypatch):
 def test_bad_input_is_named(arguments, error, words):
     with pytest.raises(error, match=words):
         dd.sinogram_from_counts(*arguments)
+
+
+@pytest.mark.parametrize("kind", ["frames", "nested lists", "dask", "list of dask"])
+@pytest.mark.parametrize("name", ["counts", "flat", "dark"])
+def test_masks_hold_in_any_container(name, kind):
+    rng, levels = np.random.default_rng(0), {"counts": 500, "flat": 1000, "dark": 20}
+    given = {key: rng.poisson(level, (6, 2, 9)) for key, level in levels.items()}
+    masked = np.ma.array(given[name], copy=True)
+    masked[3, 1, 4] = 30_000
+    masked[3, 1, 4] = masked[:, 0, 2] = np.ma.masked
+    expected = dd.sinogram_from_counts(**given | {name: masked})
+    if "dask" in kind:
+        masked = pytest.importorskip("dask.array").from_array(masked, chunks=2)
+    if kind != "dask":
+        masked = [list(frame) if kind == "nested lists" else frame for frame in masked]
+    found = dd.sinogram_from_counts(**given | {name: masked})
+    np.testing.assert_array_equal(found, expected)
+    assert np.isinf(found[1][:, 0, 2]).all()

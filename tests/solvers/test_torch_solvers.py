@@ -41,3 +41,24 @@ def test_pytorch_gives_numpys_iterates(solver, nonlinear, tmp_path):
     solve(solver, "pytorch", torch.tensor, nonlinear, 3, **options)
     found = solve(solver, "pytorch", torch.tensor, nonlinear, 6, **options)
     np.testing.assert_allclose(found, expected)
+
+
+def test_tensors_that_track_gradients_serve_wherever_arrays_do():
+    space = odl.uniform_discr([-8, -8], [8, 8], (16, 16), dtype="float32")
+    truth = odl.phantom.shepp_logan(space, modified=True)
+
+    def run(convert):
+        op = dd.ray_transform(space, convert(np.arange(30) * np.pi / 30))
+        counts = convert(1000 * np.exp(-op(truth).asarray()))
+        rhs = convert(dd.sinogram_from_counts(list(counts), convert(1000.0))[0])
+        options = {"noise_std": convert(0.01), "bounds": (convert(0.0), None)}
+        x = dd.landweber(op, space.zero(), list(rhs), 3, convert(1e-3), **options).x
+        return [*x.asarray().ravel(), dd.find_detector_offset(op, rhs)]
+
+    def tracked(values):
+        return torch.tensor(np.asarray(values), requires_grad=True)
+
+    np.testing.assert_array_equal(run(tracked), run(np.asarray))
+    pytest.importorskip("matplotlib")
+    figure = dd.plot_reconstructions({"x": tracked(truth.asarray())})
+    assert figure.axes[0].images[0].get_array().max() == 1

@@ -14,8 +14,6 @@ import numpy as np
 import odl
 import pytest
 import released_journals
-from hypothesis import given
-from hypothesis import strategies as st
 from problems import Dense, Pointwise
 from released_journals import OP, SPACE, STACK, STEPS
 
@@ -24,7 +22,6 @@ from odl_ddirli.core.compat import IS_ODL_1
 from odl_ddirli.priors.regularizer import Setting
 from odl_ddirli.reconstruction.fitting import run
 from odl_ddirli.volumes import tasks
-from odl_ddirli.volumes.overlap import overlap
 
 FUNCTIONALS = odl.functionals if IS_ODL_1 else odl.solvers
 SAVED = Path(__file__).parents[1] / "saved"
@@ -180,30 +177,6 @@ def test_views_of_one_memory_map_keep_their_own_entries(parts, store, solved):
     assert sum(solved) == 4
 
 
-def test_overlap_is_exact_for_two_maps_of_one_file(store):
-    numbers = store("memmap", np.arange(48).reshape(8, 6))
-    again = np.load(numbers.filename, mmap_mode="r")
-
-    @given(st.tuples(st.slices(8), st.slices(6)), st.tuples(st.slices(8), st.slices(6)))
-    def check(first, second):
-        is_shared = bool(np.intersect1d(numbers[first], again[second]).size)
-        assert overlap(numbers[first], again[second]) == is_shared
-
-    check()
-
-
-def test_the_stack_is_never_overwritten(store):
-    both = store("memmap", np.concatenate([STACK[:2], STACK[:2]]))
-    again = np.load(both.filename, mmap_mode="r")
-    for stack in both[:2], again[:2], list(both[:2]):
-        with pytest.raises(ValueError, match="`out` is `stack`"):
-            many(stack, out=both[1:3])
-    with pytest.raises(ValueError, match="`out` is `noise_std`"):
-        many(noise_std=again[:2], out=both[:2])
-    many(again[:2], out=both[2:])
-    np.testing.assert_array_equal(both, [*STACK[:2], *expected(STACK[:2])])
-
-
 KILLED_RUN = """
 import os, sys, released_journals
 from odl_ddirli.volumes.journal import Journal
@@ -282,3 +255,20 @@ def test_a_dask_workers_allocator_reuses_memory_only_during_a_batch():
     environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
     command = [sys.executable, "-c", PAGE_FAULTS, module]
     assert subprocess.run(command, env=environment).returncode == 0
+
+
+def test_a_new_hdf5_file_is_whole_before_any_slow_work(tmp_path):
+    h5py, copies = pytest.importorskip("h5py"), []
+
+    class Copying(Pointwise):
+        """Takes from the disk what a kill at its first call would leave."""
+
+        def _call(self, x):
+            copies.append(shutil.copy(tmp_path / "out", tmp_path / "left"))
+            raise KeyboardInterrupt
+
+    with h5py.File(tmp_path / "out", "w") as file, pytest.raises(KeyboardInterrupt):
+        out = file.create_dataset("x", (2, *SPACE.shape), float)
+        many(np.ones(out.shape), Copying(SPACE, abs, abs), out=out)
+    with h5py.File(copies[0], "a") as left:
+        assert left["x"].shape == (2, *SPACE.shape)

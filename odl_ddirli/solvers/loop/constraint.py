@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from odl_ddirli.core.checks import optional_function
+from odl_ddirli.core.compat import host_array
 from odl_ddirli.core.layout import Layout, is_element
 from odl_ddirli.core.model import Model, Wrapper
 
@@ -15,7 +16,7 @@ def _limit(value: Any, default: float, layout: Layout) -> Any:
         return default
     if is_element(value) or isinstance(value, list | tuple) or np.ndim(value):
         return layout.row(value, "bounds", finite=False)
-    return layout.cast(np.array([value]), "bounds", finite=False)[0]
+    return layout.cast(np.array([host_array(value)]), "bounds", finite=False)[0]
 
 
 class Constraint:
