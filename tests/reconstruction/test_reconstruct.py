@@ -121,7 +121,8 @@ def test_prior_denoises_in_any_dimension(space):
     images = blobs(space.shape, 21) * (1 if space.is_real else 1 + 0.5j)
     prior, truth = dd.learn_prior(images[:20], space=space), space.element(images[20])
     data, std = with_noise(truth, 0.3)
-    result = dd.reconstruct(odl.IdentityOperator(space), data, prior, noise_std=std)
+    op, alone = odl.IdentityOperator(space), {"trust": 1}
+    result = dd.reconstruct(op, data, prior, noise_std=std, weights=alone)
     assert error(result.x, truth) < 0.75 * error(data, truth)
 
 
@@ -207,8 +208,10 @@ def test_wrong_prior_is_noticed_on_a_faint_object():
     radius = np.hypot(*(np.mgrid[:16, :16] - 7.5))
     truth = LIMITED.domain.element(0.2 * (radius < 7) + 0.3 * (abs(radius - 6.3) < 0.7))
     data, std = with_noise(LIMITED(truth), 0.02)
-    with pytest.warns(dd.SolverWarning, match="unlike the prior"):
-        result = dd.reconstruct(
-            LIMITED, data, blob_prior(), noise_std=std, bounds=(0, None)
-        )
+    options = {"noise_std": std, "bounds": (0, None)}
+    result = dd.reconstruct(LIMITED, data, blob_prior(), **options)
+    assert result.parameters["prior_trust"] < 0.75
+    assert "of the prior's place" in result.message
     assert error(result.x, truth) <= best_landweber(LIMITED, data, truth)
+    plain = dd.reconstruct(LIMITED, data, **options)
+    assert error(result.x, truth) <= error(plain.x, truth)
