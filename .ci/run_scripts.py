@@ -10,6 +10,7 @@ import re
 import runpy
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import matplotlib.pyplot  # noqa: F401
@@ -30,7 +31,7 @@ def run(path: Path) -> None:
 
 
 gc.freeze()  # Or each fork would copy the pages that its collections visit.
-waiting, running, failed = sys.argv[:0:-1], {}, []
+waiting, running, began, failed = sys.argv[:0:-1], {}, {}, []
 while waiting or running:
     while waiting and len(running) < 2:
         name = waiting.pop()
@@ -38,8 +39,9 @@ while waiting or running:
             target=run, args=(Path(name).resolve(),), name=name
         )
         job.start()
-        running[job.sentinel] = job
+        running[job.sentinel], began[job] = job, time.monotonic()
     for job in map(running.pop, multiprocessing.connection.wait(list(running))):
         job.join()
+        print(f"{job.name}: {time.monotonic() - began[job]:.0f} s", file=sys.stderr)
         failed += [job.name] if job.exitcode else []
 sys.exit(f"These failed: {', '.join(failed)}" if failed else 0)

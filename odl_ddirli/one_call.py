@@ -23,7 +23,7 @@ from odl_ddirli.reconstruction.spatial.whole import solve_whole
 from odl_ddirli.scans.diagnosis import Finding
 from odl_ddirli.solvers.loop.observers import on_copies
 from odl_ddirli.solvers.result import Result, SolverWarning
-from odl_ddirli.volumes.output import Writable
+from odl_ddirli.volumes.arrays.output import Writable
 from odl_ddirli.volumes.pools import Executor
 from odl_ddirli.volumes.slabs import Slabs
 

@@ -1,14 +1,19 @@
 """Write the test files of a new format version: python tests/make_saved.py"""
 
+import importlib
+import sys
+from pathlib import Path
+
 import numpy as np
 import odl
 import released_journals
-import test_saved_versions as saved
 
 import odl_ddirli as dd
 from odl_ddirli.core.files.archive import VERSION
 
 if __name__ == "__main__":
+    sys.path.append(str(Path(__file__).parent / "io"))
+    saved = importlib.import_module("test_saved_versions")
     folder = saved.SAVED / f"version_{VERSION}"
     folder.mkdir()  # The files of a released version are never written anew.
     pairs = saved.INPUTS, saved.OUTPUTS
@@ -33,6 +38,10 @@ if __name__ == "__main__":
     saved.short_run(3, checkpoint=folder / "checkpoint.npz")
     path = folder / "ddirli_checkpoint.npz"
     saved.default_run(objects["learned_operator"], 3, checkpoint=path)
+    op, block, data = saved.block_scan()
+    dd.save(dd.learn_prior([block], space=op.domain), folder / "block_prior.npz")
+    out, journal = np.zeros(op.domain.shape), folder / "slabs"
+    dd.reconstruct(op, data, out=out, journal=journal, slab_slices=8)
     (folder / "journals").mkdir()
     for name in released_journals.NAMES:
         released_journals.run(name, folder / "journals")

@@ -1,4 +1,4 @@
-"""Which samples the trials are not shown, under an operator that is no scan."""
+"""Which samples or views the trials are not shown."""
 
 import math
 
@@ -14,6 +14,11 @@ from odl_ddirli.noise.model import white_noise
 HELD_OUT = 1 / 8
 # A sample that responds so many times as much as the median one is always shown.
 _VITAL = 5.0
+
+
+def evenly_held_out(views: np.ndarray, share: float = HELD_OUT) -> np.ndarray:
+    held = max(round(share * len(views)), 1)
+    return views[((np.arange(held) + 0.5) * len(views) / held).astype(int)]
 
 
 def vital_samples(model: Model) -> np.ndarray:

@@ -19,6 +19,9 @@ from odl_ddirli.noise.estimate import (
     varying_deviations,
 )
 
+#: As parts of the data's deviation: no measurement fits its model better than the
+#: first, and exact data need the second to fill in what they do not show.
+LEAST_ESTIMATED, LEAST_GIVEN = 0.002, 1e-4
 # A fit that leaves less than this part of the noise can explain anything.
 _TELLING = 0.4
 # A residual is white along an axis if its differences show this part of it.

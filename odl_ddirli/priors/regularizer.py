@@ -124,10 +124,8 @@ class Setting(NamedTuple):
         """
         if self.local is None:
             return self.pixel_noise
-        sizes = (
-            abs(self.start - np.median(self.start, axis=1)[:, None])
-            + np.finfo(float).tiny
-        )
+        sizes = abs(self.start - np.median(self.start, axis=1)[:, None])
+        sizes = sizes.astype(float) + np.finfo(float).tiny
         typical = np.exp(np.average(np.log(self.local), 1, sizes))
         share = typical / self.local.mean(axis=1)
         return self.pixel_noise * 2 ** (np.rint(2 * np.log2(np.minimum(share, 1))) / 4)

@@ -272,7 +272,7 @@ def _fit_sinusoid(beam: Beam, views: _Views, sinogram: Sinogram) -> Axis:
     )
     random = max(scatter, least) * np.linalg.norm(weights)
     # What bends the sinusoid, or changes the mass, may do so in the worst way.
-    profile = abs(rows[whole].mean(axis=0)) + np.finfo(float).tiny
+    profile = abs(rows[whole].mean(axis=0)).astype(float) + np.finfo(float).tiny
     size = np.sqrt(np.cov(distances, aweights=profile, ddof=0))
     drift = _smooth_part(masses / mass - 1)
     cell = beam.cell / beam.magnification

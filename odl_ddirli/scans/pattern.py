@@ -85,7 +85,7 @@ def _rough_part(offsets: np.ndarray, shadow: np.ndarray) -> np.ndarray:
     offsets, edges = both - scipy.ndimage.gaussian_filter1d(both, _SMOOTH, axis=2)
     variance = robust_std(offsets[offsets != 0]) ** 2 + np.finfo(float).tiny
     edges = _EDGE * scipy.ndimage.maximum_filter(abs(edges), 3)
-    return offsets * variance / (variance + edges**2)
+    return offsets * (variance / (variance + edges.astype(float) ** 2))
 
 
 def _usual(offsets: np.ndarray) -> np.ndarray:

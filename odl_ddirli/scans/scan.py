@@ -7,6 +7,7 @@ import numpy as np
 import odl
 import scipy.ndimage
 
+from odl_ddirli.noise.holding_out import evenly_held_out
 from odl_ddirli.scans.beam import beam_of, find_transform
 from odl_ddirli.scans.sinogram import spread_over
 
@@ -49,7 +50,7 @@ class Scan(NamedTuple):
         gap = np.pi - np.ptp(self.angles)
         if gap > max(share * np.pi, 2 * np.diff(self.angles[order]).max()):
             return np.roll(order, held // 2)[:held]
-        return order[((np.arange(held) + 0.5) * count / held).astype(int)]
+        return evenly_held_out(order, share)
 
     def is_below_pixels(self, residual: np.ndarray, excess: float) -> bool:
         """Return whether a blur over a few pixels halves a residual.

@@ -14,9 +14,9 @@ from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.running.progress import Advance, showing, stage
 from odl_ddirli.reconstruction.fitting.problem import AnyPrior, Problem, Request
 from odl_ddirli.solvers.result import Result, SolverWarning
-from odl_ddirli.volumes import storage
-from odl_ddirli.volumes.journal import Journal
-from odl_ddirli.volumes.output import Output, Writable
+from odl_ddirli.volumes.arrays import storage
+from odl_ddirli.volumes.arrays.output import Output, Writable
+from odl_ddirli.volumes.journals.journal import Journal
 from odl_ddirli.volumes.pools import Executor, check_executor
 from odl_ddirli.volumes.slices import Batch, Slice, Slices
 from odl_ddirli.volumes.verdict import on_the_axis, on_the_slices

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 from odl_ddirli.core.running.threads import thread_count
-from odl_ddirli.volumes import storage
+from odl_ddirli.volumes.arrays import storage
 
 # Seconds between two looks at the progress bar and, on Windows, at Ctrl-C.
 _PATIENCE = 0.25

@@ -25,10 +25,10 @@ from odl_ddirli.reconstruction.spatial.survey import survey
 from odl_ddirli.reconstruction.spatial.whole import report
 from odl_ddirli.scans.diagnosis import Finding
 from odl_ddirli.solvers.result import Result
-from odl_ddirli.volumes import storage
-from odl_ddirli.volumes.identity import contents
-from odl_ddirli.volumes.journal import journal_folder
-from odl_ddirli.volumes.output import Writable, check_out
+from odl_ddirli.volumes.arrays import storage
+from odl_ddirli.volumes.arrays.output import Writable, check_out
+from odl_ddirli.volumes.journals.identity import contents
+from odl_ddirli.volumes.journals.journal import journal_folder
 from odl_ddirli.volumes.pools import Executor, as_finished, check_executor, pool_of
 
 

@@ -147,7 +147,9 @@ def test_diagnostics_of_a_reconstruction_on_any_space(space):
     assert titles == ["Image", "Residual over noise", "Set aside: 0 samples"]
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+@pytest.mark.filterwarnings(
+    "error::RuntimeWarning", "error::UserWarning", "ignore::DeprecationWarning"
+)
 @pytest.mark.parametrize(
     "result, panels", [(run([1.0]), 1), (run([0, 0], [0], [0]), 4)]
 )

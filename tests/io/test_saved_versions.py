@@ -11,6 +11,7 @@ from problems import Dense, as_released, entries
 
 import odl_ddirli as dd
 from odl_ddirli.core.files.archive import VERSION, read_archive
+from odl_ddirli.io.files import decode_result
 from odl_ddirli.volumes import tasks
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -43,6 +44,14 @@ def default_run(learned, niter, **options):
     return dd.ddirli(
         op, DOMAIN.zero(), data, niter, learned=learned, noise_std=0.05, **options
     )
+
+
+def block_scan():
+    """Return a small 3-D scan, a volume and its data."""
+    space = odl.uniform_discr([-6] * 3, [6] * 3, [12] * 3, dtype="float32")
+    op = dd.ray_transform(space, np.arange(12) * np.pi / 12)
+    block = odl.phantom.cuboid(space, [-4, -2, -3], [1, 3, 4])
+    return op, block, np.random.default_rng(0).normal(op(block).asarray(), 0.05)
 
 
 @pytest.fixture(params=range(1, VERSION + 1))
@@ -113,6 +122,23 @@ def test_prior(folder):
     )
     assert result.parameters["prior_trust"] > 0.9
     assert np.linalg.norm(entries(result.x) - SIGNALS[5]) < 0.7 * np.linalg.norm(noise)
+
+
+@pytest.mark.filterwarnings("ignore:.*unlike the prior")
+@pytest.mark.parametrize("version", range(3, VERSION + 1))
+def test_prior_of_blocks_and_journal_of_slabs(version):
+    pytest.importorskip("numba")
+    folder, (op, block, data) = SAVED / f"version_{version}", block_scan()
+    prior = dd.load(folder / "block_prior.npz")
+    assert (prior.space, prior.grid.shape) == (op.domain, (6, 6, 6))
+    mean = prior.in_units(prior.gaussian.mean).mean()
+    assert mean == pytest.approx(block.asarray().mean(), rel=0.2)
+    result = dd.reconstruct(op, data, prior, bounds=(0, None))
+    assert (result.x - block).norm() < 0.05 * block.norm()
+    # Another processor's rounding makes other slabs, so the entries can only be read.
+    for first in 0, 8:
+        header, arrays = read_archive(folder / f"slabs/slab{first}.npz")
+        assert decode_result(header["results"][0], arrays).stop_reason == "stagnation"
 
 
 def test_checkpoint(folder, tmp_path):

@@ -179,7 +179,7 @@ def test_views_of_one_memory_map_keep_their_own_entries(parts, store, solved):
 
 KILLED_RUN = """
 import os, sys, released_journals
-from odl_ddirli.volumes.journal import Journal
+from odl_ddirli.volumes.journals.journal import Journal
 record = Journal.record
 Journal.record = lambda *arguments: (record(*arguments), os._exit(9))
 released_journals.run("prior", sys.argv[1])

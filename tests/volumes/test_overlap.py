@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import odl_ddirli as dd
-from odl_ddirli.volumes.overlap import overlap
+from odl_ddirli.volumes.arrays.overlap import overlap
 
 OP = odl.IdentityOperator(odl.rn(6))
 VALUES = np.arange(12.0).reshape(2, 6) + 1

@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 
 from odl_ddirli.noise.faults import Faults
-from odl_ddirli.noise.level import Change, Level, Residual, Sizes
+from odl_ddirli.noise.level import (
+    LEAST_ESTIMATED,
+    LEAST_GIVEN,
+    Change,
+    Level,
+    Residual,
+    Sizes,
+)
 from odl_ddirli.noise.model import Noise
 from odl_ddirli.noise.unreached import holds_noise
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.reconstruction.fitting.problem import Problem
 from odl_ddirli.scans.faults import ScanFaults
 
-# As parts of the data's deviation: no measurement fits its model better than the
-# first, and exact data need the second to fill in what they do not show.
-_LEAST_ESTIMATED, _LEAST_GIVEN = 0.002, 1e-4
 # Under a linear operator, no count weighs more than so many typical ones. Darker
 # samples would only slow the run. A nonlinear one may have a small slope there.
 _CONTRAST = 30.0
@@ -77,9 +81,9 @@ class Measurement:
             is_learned = isinstance(self.problem.prior, Prior)
             spreads += (is_learned and self.problem.usual_data.std(dtype=float)) or 1.0
         spreads[spreads == 0] = spreads.max()
-        spreads *= _LEAST_ESTIMATED if self.is_estimated else _LEAST_GIVEN
+        spreads *= LEAST_ESTIMATED if self.is_estimated else LEAST_GIVEN
         if level and level.counts:
-            spreads[list(level.counts)] *= _LEAST_GIVEN / _LEAST_ESTIMATED
+            spreads[list(level.counts)] *= LEAST_GIVEN / LEAST_ESTIMATED
         least = spreads.repeat([math.prod(grid.shape) for grid in grids])
         self._least, self._factor = least.astype(data.dtype), factor
         if level:

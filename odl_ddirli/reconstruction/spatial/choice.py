@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from odl_ddirli.noise.estimate import deviation_along
+from odl_ddirli.noise.level import LEAST_ESTIMATED, LEAST_GIVEN
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.priors.regularizer import Weights
 from odl_ddirli.reconstruction.fitting.readings import Reading, scaled_readings
@@ -22,9 +23,6 @@ from odl_ddirli.reconstruction.spatial.window import Window
 
 # The slab that the choices are made on has so many voxels, or so many slices.
 _VOXELS, _SLICES = 2**19, 12
-# As parts of the data's deviation: no measurement fits its model better than the
-# first, and exact data need the second to fill in what they do not show.
-_LEAST_ESTIMATED, _LEAST_GIVEN = 0.002, 1e-4
 # Halvings or doublings of the weight that are tried.
 _RUNGS = 4
 # Projection averages noise away, so the best image needs more weight than the best
@@ -100,12 +98,10 @@ class _Trial:
     def __init__(self, piece: Piece, survey: Survey) -> None:
         data, given, stated = piece.samples
         self._piece, self._spread = piece, survey.spread
-        self._least = survey.size * (
-            _LEAST_ESTIMATED if stated is None else _LEAST_GIVEN
-        )
+        self._least = survey.size * (LEAST_ESTIMATED if stated is None else LEAST_GIVEN)
         rough = _roughness(np.where(given, data, np.nan)[:: 1 + len(data) // 32])
         first = rough if stated is None and rough < math.inf else 0
-        self.variances = Variances.even(max(first, survey.size * _LEAST_ESTIMATED))
+        self.variances = Variances.even(max(first, survey.size * LEAST_ESTIMATED))
         # The weights follow the whole signal, with what lies outside the grid.
         self._signal = Samples(
             data - (0 if piece.air is None else piece.air), given, stated

@@ -10,6 +10,7 @@ import odl
 
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.running.progress import stage
+from odl_ddirli.noise.holding_out import evenly_held_out
 from odl_ddirli.priors.prior import Prior
 from odl_ddirli.priors.regularizer import Weights
 from odl_ddirli.priors.spatial.patches import denoise_patches
@@ -51,8 +52,7 @@ def held_out_views(given: np.ndarray) -> np.ndarray:
             "`rhs` has fewer than two views in use whose rays meet the object; check "
             "its mask, and where `op` has the grid and the detector"
         )
-    held = max(round(len(views) / 8), 1)
-    return views[((np.arange(held) + 0.5) * len(views) / held).astype(int)]
+    return evenly_held_out(views)
 
 
 class VolumeFit:
@@ -104,7 +104,8 @@ class VolumeFit:
         if not (given := scale > 0).any():
             return 1.0
         logs = np.log(scale[given].astype(float))
-        typical = np.exp(np.average(logs, weights=sizes[given] + np.finfo(float).tiny))
+        weights = sizes[given].astype(float) + np.finfo(float).tiny
+        typical = np.exp(np.average(logs, weights=weights))
         return float(1 / typical / np.sqrt(term.coverage.squares * len(term.data)))
 
     def flatten(

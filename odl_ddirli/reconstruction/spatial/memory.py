@@ -78,10 +78,11 @@ def slabs_of(
     """Return the slabs, or raise if they do not fit beside a volume that is kept."""
     kept = keeps_volume * 2 * problem.domain.size * problem.domain.dtype.itemsize
     room = available_bytes()
-    fitting = _thickest(problem, occupied, room - kept)
-    windows, needed = _cut(problem, occupied, slices or fitting or _THINNEST)
+    slices = slices or _thickest(problem, occupied, room - kept) or _THINNEST
+    windows, needed = _cut(problem, occupied, slices)
     if needed + kept <= room:
         return windows
+    fitting = _thickest(problem, occupied, room - kept)
     cure = (
         f"take `slab_slices={fitting}`, or "
         if fitting

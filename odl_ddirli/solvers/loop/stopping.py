@@ -247,7 +247,7 @@ class NCP(_Heuristic):
         lines = lines.reshape(len(residual), -1, lines.shape[-1])
         power = (abs(scipy.fft.rfft(lines)[..., 1:]) ** 2).sum(axis=1)
         cumulative = power.cumsum(axis=1)
-        cumulative /= np.maximum(cumulative[:, -1:], np.finfo(float).tiny)
+        cumulative /= np.maximum(cumulative[:, -1:], np.finfo(power.dtype).tiny)
         white = np.arange(1, power.shape[1] + 1) / power.shape[1]
         return np.linalg.norm(cumulative - white, axis=1)
 

@@ -83,7 +83,7 @@ class MeanDamping:
 
         # A direction is hidden by the noise, and by texture that looks like it.
         tiny = np.finfo(float).tiny ** 0.25
-        by_texture = scale / (np.diag(self._gram) + tiny)
+        by_texture = scale / (np.diag(self._gram).astype(float) + tiny)
         hidden = by_texture + variance / (self._seen + tiny)
         known = variances / (variances + hidden)
         fixed = max(fixed - known @ (by_texture / hidden), fixed / 10)

@@ -10,18 +10,16 @@ from typing import Any
 import numba
 import numpy as np
 
-from odl_ddirli.core.running.tasks import run_tasks, threads_for
 from odl_ddirli.projectors.kernels.compiling import kernel
-from odl_ddirli.projectors.kernels.simd import aligned_zeros, lane_count
+from odl_ddirli.projectors.kernels.simd import lane_count
 from odl_ddirli.projectors.kernels.spatial.packet_loops import fill_packet, sum_packet
+from odl_ddirli.projectors.kernels.spatial.tiled import Tiled
 from odl_ddirli.projectors.rays import Rays
 
 # Columns along a tile's side, and the zeros beside it, and below and above.
 _SIDE, _BESIDE, _PAD = 32, 4, 32
 # No packet is higher, in voxels, with the reach of its last ray.
 _TALLEST = 16.0
-# Views that cross a tile while it is in the cache.
-_GROUP = 12
 # With fewer rays in a packet, or more rays for a voxel, the general one is as fast.
 _FEWEST, _MOST_TAPS = 2, 33
 # A ray that rises by more voxels from plane to plane would pass over some.
@@ -32,7 +30,7 @@ _SAFETY = 1.03
 _inlined: Any = numba.njit(inline="always", error_model="numpy")
 
 
-def askew_projector(rays: Rays, dtype: np.dtype) -> "Askew | None":
+def askew_projector(rays: Rays, dtype: np.dtype) -> Tiled | None:
     """Return None unless packets of rays stay together, with the source outside."""
     lanes, (_, cells, rows) = lane_count(dtype.itemsize), rays.data_shape
     if is_reversed := bool((rays.origins + rays.directions)[0, 2, 2] < 0):
@@ -60,72 +58,20 @@ def askew_projector(rays: Rays, dtype: np.dtype) -> "Askew | None":
     taps = int(2 * _SAFETY / upward.min() + 2 * slack) + 1
     if packet < _FEWEST or taps > _MOST_TAPS or slack > 1 / 2:
         return None
-    return Askew(rays, (packet, lanes, taps, float(slack), is_reversed))
-
-
-class Askew:
-    """A `Projector`. Each output is summed by one thread, in an order that is fixed."""
-
-    def __init__(self, rays: Rays, packets: tuple[int, int, int, float, bool]) -> None:
-        self._volume_shape, self._data_shape = rays.volume_shape, rays.data_shape
-        self._vectors = np.concatenate([rays.origins, rays.directions], axis=1)
-        self._facts = *packets, tuple(rays.voxel_sides.tolist())
-        (_, cells, rows), (packet, lanes, *_) = rays.data_shape, packets
-        self._view = -(-rows // packet), cells, lanes
-        # An odd number of cache lines spreads the columns over the whole cache.
-        height = 16 * (-(-(rays.volume_shape[2] + 2 * _PAD) // 16) | 1)
-        self._tile = _SIDE + 2 * _BESIDE + 1, _SIDE + 2 * _BESIDE + 1, height
-        self._work = math.prod(rays.data_shape) * max(rays.volume_shape[:2])
-
-    @property
-    def nbytes(self) -> int:
-        return self._vectors.nbytes
-
-    def multiply(self, rows: np.ndarray, out: np.ndarray, transpose: bool) -> None:
-        """Write the projection of each row, or its transpose, into ``out``."""
-        tiles = aligned_zeros((threads_for(self._work), *self._tile), out.dtype)
-        for row, result in zip(rows, out, strict=True):
-            row.setflags(write=False)  # Only this view: one compilation serves all.
-            if transpose:
-                self._back_project(row.reshape(self._data_shape), result, tiles)
-            else:
-                self._project(row.reshape(self._volume_shape), result, tiles)
-
-    def _project(self, volume: np.ndarray, out: np.ndarray, tiles: np.ndarray) -> None:
-        data, views, threads = (
-            out.reshape(self._data_shape),
-            len(self._vectors),
-            len(tiles),
-        )
-        group = -(-views // (threads * -(-views // (threads * _GROUP))))
-        sums = aligned_zeros((threads, group, *self._view), out.dtype)
-
-        def project(task: int, worker: int) -> None:
-            own = slice(task * group, (task + 1) * group)
-            scratch = tiles[worker], sums[worker]
-            _project(volume, self._vectors[own], *scratch, self._facts, data[own])
-
-        run_tasks(project, -(-views // group), threads)
-
-    def _back_project(
-        self, data: np.ndarray, out: np.ndarray, tiles: np.ndarray
-    ) -> None:
-        volume, chunk = out.reshape(self._volume_shape), 2 * _GROUP
-        values = aligned_zeros((min(len(data), chunk), *self._view), out.dtype)
-        counts = [-(-length // _SIDE) for length in volume.shape[:2]]
-        volume.fill(0)
-
-        def weigh(view: int, worker: int) -> None:
-            _weigh(data[first + view], vectors[view], self._facts, values[view])
-
-        def fill(task: int, worker: int) -> None:
-            x, y = (_SIDE * index for index in divmod(task, counts[1]))
-            _back_project(values, vectors, tiles[worker], (x, y), self._facts, volume)
-
-        for first in range(0, len(data), chunk):
-            vectors = self._vectors[first : first + chunk]
-            run_tasks(weigh, len(vectors), len(tiles))
-            run_tasks(fill, math.prod(counts), len(tiles))
+    sides, view = tuple(rays.voxel_sides.tolist()), (-(-rows // packet), cells, lanes)
+    # An odd number of cache lines spreads the columns over the whole cache.
+    height = 16 * (-(-(rays.volume_shape[2] + 2 * _PAD) // 16) | 1)
+    return Tiled(
+        rays,
+        *(_project, _weigh, _back_project),
+        paths=np.concatenate([rays.origins, rays.directions], axis=1),
+        facts=(packet, lanes, taps, float(slack), is_reversed, sides),
+        side=_SIDE,
+        tile=(_SIDE + 2 * _BESIDE + 1, _SIDE + 2 * _BESIDE + 1, height),
+        sums=view,
+        weighed=view,
+        chunk=24,
+    )
 
 
 @_inlined

@@ -10,10 +10,10 @@ from typing import Any
 import numba
 import numpy as np
 
-from odl_ddirli.core.running.tasks import run_tasks, threads_for
 from odl_ddirli.projectors.kernels.compiling import kernel
-from odl_ddirli.projectors.kernels.simd import aligned_zeros, lane_count
+from odl_ddirli.projectors.kernels.simd import lane_count
 from odl_ddirli.projectors.kernels.spatial.column_loops import fill_columns, sum_columns
+from odl_ddirli.projectors.kernels.spatial.tiled import Tiled
 from odl_ddirli.projectors.rays import Rays
 
 #: A detector column crosses the planes of one ``axis``. At the plane i it is ``across``
@@ -35,13 +35,11 @@ _STEEPEST = 2.0
 # In rows: far more than the rounding of the first ray that reaches a voxel.
 _SLACK = 1 / 64
 _TILE_BYTES, _TILE_SIDES = 2**18, (8, 32)
-# Views that cross a tile while it is in the cache, forward and back.
-_GROUP, _CHUNK = 12, 32
 
 _inlined: Any = numba.njit(inline="always", error_model="numpy")
 
 
-def upright_projector(rays: Rays, dtype: np.dtype) -> "Upright | None":
+def upright_projector(rays: Rays, dtype: np.dtype) -> Tiled | None:
     """Return None unless the scan is upright, and the source outside the volume."""
     count = rays.data_shape[2]
     steps = rays.origins[:, 2] + rays.directions[:, 2]
@@ -55,7 +53,7 @@ def upright_projector(rays: Rays, dtype: np.dtype) -> "Upright | None":
         rises = [columns["rise"] + row * columns["spread"] for row in (0, count - 1)]
     if not (spacings.min(initial=1) >= _CLOSEST and np.max(np.abs(rises)) <= _STEEPEST):
         return None
-    return Upright(rays, columns, spacings.max(initial=1), is_reversed, dtype)
+    return _tiled(rays, columns, spacings.max(initial=1), is_reversed, dtype)
 
 
 def _columns(rays: Rays) -> np.ndarray:
@@ -91,81 +89,27 @@ def _spacings(columns: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return both[:, ~(first > last)]
 
 
-class Upright:
-    """A `Projector`. Each output is summed by one thread, in an order that is fixed."""
-
-    def __init__(
-        self,
-        rays: Rays,
-        columns: np.ndarray,
-        widest: float,
-        is_reversed: bool,
-        dtype: np.dtype,
-    ) -> None:
-        self._volume_shape, self._data_shape = rays.volume_shape, rays.data_shape
-        self._columns, self._is_reversed = columns, is_reversed
-        self._thickness = float(rays.voxel_sides[2])
-        self._lanes = lanes = lane_count(dtype.itemsize)
-        # So many rays lie within a window of two vectors.
-        self._packet = min(1 + int((2 * lanes - 3) / widest), lanes)
-        height = rays.volume_shape[2]
-        side = math.isqrt(_TILE_BYTES // (height * dtype.itemsize))
-        self._side = min(max(side, _TILE_SIDES[0]), _TILE_SIDES[1])
+def _tiled(
+    rays: Rays, columns: np.ndarray, widest: float, is_reversed: bool, dtype: np.dtype
+) -> Tiled:
+    lanes, (_, cells, rows) = lane_count(dtype.itemsize), rays.data_shape
+    # So many rays lie within a window of two vectors.
+    packet = min(1 + int((2 * lanes - 3) / widest), lanes)
+    height = rays.volume_shape[2]
+    side = math.isqrt(_TILE_BYTES // (height * dtype.itemsize))
+    side = min(max(side, _TILE_SIDES[0]), _TILE_SIDES[1])
+    return Tiled(
+        rays,
+        *(_project, _weigh, _back_project),
+        paths=columns,
+        facts=(rows, packet, lanes, float(rays.voxel_sides[2]), is_reversed),
+        side=side,
         # An odd number of cache lines spreads the columns over the whole cache.
-        self._tile = self._side + 2, self._side + 2, 16 * (-(-height // 16) + 10 | 1)
-        self._work = math.prod(rays.data_shape) * max(rays.volume_shape[:2])
-
-    @property
-    def nbytes(self) -> int:
-        return self._columns.nbytes
-
-    def multiply(self, rows: np.ndarray, out: np.ndarray, transpose: bool) -> None:
-        """Write the projection of each row, or its transpose, into ``out``."""
-        threads = threads_for(self._work)
-        tiles = aligned_zeros((threads, *self._tile), out.dtype)
-        for row, result in zip(rows, out, strict=True):
-            row.setflags(write=False)  # Only this view: one compilation serves all.
-            if transpose:
-                self._back_project(row.reshape(self._data_shape), result, tiles)
-            else:
-                self._project(row.reshape(self._volume_shape), result, tiles)
-
-    def _project(self, volume: np.ndarray, out: np.ndarray, tiles: np.ndarray) -> None:
-        views, cells, rows = self._data_shape
-        data, threads = out.reshape(self._data_shape), len(tiles)
-        group = -(-views // (threads * -(-views // (threads * _GROUP))))
-        length = -(-rows // self._packet) * self._lanes
-        sums = aligned_zeros((threads, group, cells, length), out.dtype)
-        facts = rows, self._packet, self._lanes, self._thickness, self._is_reversed
-
-        def project(task: int, worker: int) -> None:
-            own = slice(task * group, (task + 1) * group)
-            scratch = tiles[worker], sums[worker]
-            _project(volume, self._columns[own], *scratch, facts, data[own])
-
-        run_tasks(project, -(-views // group), threads)
-
-    def _back_project(
-        self, data: np.ndarray, out: np.ndarray, tiles: np.ndarray
-    ) -> None:
-        views, cells, rows = self._data_shape
-        volume = out.reshape(self._volume_shape)
-        values = aligned_zeros((min(views, _CHUNK), cells, rows + 2 * _PAD), out.dtype)
-        facts = rows, self._packet, self._lanes, self._thickness, self._is_reversed
-        counts = [-(-length // self._side) for length in volume.shape[:2]]
-        volume.fill(0)
-
-        def weigh(view: int, worker: int) -> None:
-            _weigh(data[first + view], columns[view], facts, values[view])
-
-        def fill(task: int, worker: int) -> None:
-            x, y = (self._side * index for index in divmod(task, counts[1]))
-            _back_project(values, columns, tiles[worker], (x, y), facts, volume)
-
-        for first in range(0, views, _CHUNK):
-            columns = self._columns[first : first + _CHUNK]
-            run_tasks(weigh, len(columns), len(tiles))
-            run_tasks(fill, math.prod(counts), len(tiles))
+        tile=(side + 2, side + 2, 16 * (-(-height // 16) + 10 | 1)),
+        sums=(cells, -(-rows // packet) * lanes),
+        weighed=(cells, rows + 2 * _PAD),
+        chunk=32,
+    )
 
 
 @_inlined

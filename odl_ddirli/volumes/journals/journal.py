@@ -13,11 +13,11 @@ from odl_ddirli.core.running.progress import logger
 from odl_ddirli.io.files import decode_result, encode_result
 from odl_ddirli.reconstruction.fitting.problem import Problem
 from odl_ddirli.solvers.result import Result
-from odl_ddirli.volumes.identity import Identity
-from odl_ddirli.volumes.output import Output
+from odl_ddirli.volumes.arrays.output import Output
+from odl_ddirli.volumes.journals.identity import Identity
+from odl_ddirli.volumes.journals.version_1 import FirstJournal
 from odl_ddirli.volumes.slices import Batch, Slices
 from odl_ddirli.volumes.tasks import taking_turns
-from odl_ddirli.volumes.version_1 import FirstJournal
 
 
 def journal_folder(folder: PathLike) -> Path:

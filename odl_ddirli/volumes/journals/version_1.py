@@ -14,7 +14,7 @@ from odl_ddirli.priors.prior import Prior
 from odl_ddirli.projectors.version_1.journals import with_stored_weights
 from odl_ddirli.reconstruction.fitting.problem import Problem
 from odl_ddirli.solvers.result import Result, StopReason
-from odl_ddirli.volumes.output import Output
+from odl_ddirli.volumes.arrays.output import Output
 from odl_ddirli.volumes.slices import Slice, Slices
 
 _LENGTH = 8  # The slices of one entry.

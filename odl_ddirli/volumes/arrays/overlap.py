@@ -13,7 +13,12 @@ import numpy as np
 from odl_ddirli.core.compat import host_array, to_numpy
 from odl_ddirli.core.files.hdf5 import sources_of
 from odl_ddirli.core.layout import is_element
-from odl_ddirli.volumes.storage import first_byte, is_instance, location, zarr_folder
+from odl_ddirli.volumes.arrays.storage import (
+    first_byte,
+    is_instance,
+    location,
+    zarr_folder,
+)
 
 _CONTAINERS = dict, list, tuple, set, frozenset, functools.partial, types.CellType
 # Libraries whose objects read from other arrays, and hold those somewhere inside.

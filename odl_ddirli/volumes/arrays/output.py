@@ -7,8 +7,8 @@ import numpy as np
 
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.stack import release_pages
-from odl_ddirli.volumes import storage
-from odl_ddirli.volumes.overlap import overlap
+from odl_ddirli.volumes.arrays import storage
+from odl_ddirli.volumes.arrays.overlap import overlap
 
 
 @runtime_checkable

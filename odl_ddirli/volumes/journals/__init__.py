@@ -1,0 +1,1 @@
+"""The record of finished work, from which a killed run goes on."""
