@@ -32,7 +32,7 @@ from odl_ddirli.core.running.threads import limit_threads
 def stack(page: Page, quick: bool, seed: int) -> None:
     from dask.distributed import Client
 
-    size, count = (16, 4) if quick else (128, 32)
+    size, count = (16, 2) if quick else (128, 32)
     rng = np.random.default_rng(seed)
     ray = dd.precompute(dd.ray_transform(image_space(size), half_turn(120)))
     data, std = noisy(ray.apply_batch(heads(size, count, rng)), 0.01, rng)
@@ -91,7 +91,7 @@ def solve_from_disk(folder: Path, size: int, count: int, std: float) -> list[obj
 
 
 def memory(page: Page, quick: bool, seed: int) -> None:
-    size, counts = (16, [8]) if quick else (64, [100, 400])
+    size, counts = (16, [2]) if quick else (64, [100, 400])
     rng = np.random.default_rng(seed)
     data, std = noisy(scan(size).apply_batch(heads(size, counts[-1], rng)), 0.03, rng)
     with tempfile.TemporaryDirectory() as name:
