@@ -8,6 +8,7 @@ import numpy as np
 import odl
 import pytest
 import scipy.ndimage
+from problems import FLAT
 from shadows import (
     DISCS,
     FAN,
@@ -234,7 +235,7 @@ def test_what_looks_like_a_fault_is_kept(name, angles, beam):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*finer grid")
         screened, unscreened = (
-            dd.reconstruct(op, shadows(op, discs), screen=screen)
+            dd.reconstruct(op, shadows(op, discs), screen=screen, weights=FLAT)
             for screen in (True, False)
         )
     assert error(screened, picture(discs)) < 1.05 * error(unscreened, picture(discs))
