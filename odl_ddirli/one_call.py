@@ -1,7 +1,6 @@
 """The one call with nothing to tune."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -10,7 +9,7 @@ import odl
 from odl_ddirli.core.aliases import Bounds, ElementLike, Hook, PathLike
 from odl_ddirli.core.checks import optional_function
 from odl_ddirli.core.layout import Layout
-from odl_ddirli.core.running.progress import logger, showing
+from odl_ddirli.core.running.progress import logger, showing, warn
 from odl_ddirli.noise.model import usable
 from odl_ddirli.reconstruction.fitting.problem import AnyPrior, Problem, Request
 from odl_ddirli.reconstruction.pipeline import causes, solve
@@ -23,6 +22,7 @@ from odl_ddirli.reconstruction.spatial.whole import solve_whole
 from odl_ddirli.scans.diagnosis import Finding
 from odl_ddirli.solvers.loop.observers import on_copies
 from odl_ddirli.solvers.result import Result, SolverWarning
+from odl_ddirli.volumes.arrays import storage
 from odl_ddirli.volumes.arrays.output import Writable
 from odl_ddirli.volumes.pools import Executor
 from odl_ddirli.volumes.slabs import Slabs
@@ -129,6 +129,7 @@ def reconstruct(
     True
     """
     optional_function(callback, "callback")
+    storage.flush(out)
     with showing(progress):
         request = Request(op, prior, learned, noise_std, bounds, x0, weights, screen)
         volume, slabs = VolumeProblem.of(request), None
@@ -147,11 +148,11 @@ def reconstruct(
         else:
             findings, finish = _begin(Problem(request), rhs, callback)
         if told := early_warning(findings):
-            warnings.warn(told, SolverWarning, stacklevel=2)
+            warn(told, SolverWarning, stacklevel=2)
         result = finish()
     logger.info("%s", result.message)
     if needs_attention(result, bool(told)):
-        warnings.warn(result.message, SolverWarning, stacklevel=2)
+        warn(result.message, SolverWarning, stacklevel=2)
     if result.x is None:
         return result
     return dataclasses.replace(result, x=Layout(op.domain).element(result.x.ravel()))

@@ -4,6 +4,8 @@ import math
 import numbers
 from typing import Any
 
+from odl_ddirli.core.compat import host_array
+
 
 def whole_number(value: Any, name: str, minimum: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -13,9 +15,13 @@ def whole_number(value: Any, name: str, minimum: int = 0) -> int:
     return int(value)
 
 
+def as_scalar(value: Any) -> Any:
+    """Return the number in any library's array without axes, and all else as it is."""
+    return host_array(value).item() if getattr(value, "ndim", None) == 0 else value
+
+
 def non_negative(value: Any, name: str) -> float:
-    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):  # Of any library.
-        value = value.item()
+    value = as_scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"`{name}` must be a real number, got {value!r}")
     if not math.isfinite(value) or value < 0:

@@ -33,7 +33,12 @@ def host_array(values: Any) -> np.ndarray:
     # A library that was never imported cannot have made the array.
     torch, dask = sys.modules.get("torch"), sys.modules.get("dask")
     if torch is not None and isinstance(values, torch.Tensor):
-        return values.numpy(force=True)
+        is_foreign = values.dtype == torch.bfloat16  # NumPy has no such type.
+        return (values.float() if is_foreign else values).numpy(force=True)
+    if isinstance(getattr(values, "space", None), TensorSpace):
+        return to_numpy(values)
+    if values is np.ma.masked:  # Its own type, float64, would widen the others.
+        return np.ma.array(False, mask=True)
     if dask is not None and dask.is_dask_collection(values):
         # A live client would take the work, though its workers may not reach the
         # source. Only what already lies on a cluster has to come from there.

@@ -7,7 +7,7 @@ from typing import TypeVar
 import odl
 
 from odl_ddirli.core.checks import non_negative
-from odl_ddirli.core.running.progress import logger
+from odl_ddirli.core.running.progress import log_warning
 from odl_ddirli.projectors.backend import on_fast_backend
 from odl_ddirli.projectors.choice import has_numba
 from odl_ddirli.projectors.operators import on_astra_cpu
@@ -84,7 +84,7 @@ def precompute(op: Operators, *, max_bytes: float = 3e9) -> Operators:
 
 @functools.cache
 def _hint_at_numba() -> None:
-    logger.warning(
+    log_warning(
         "Ray transforms stay on ASTRA. For a projector that is 20 to 50 times as "
         "fast, pip install 'odl_ddirli[fast]'."
     )

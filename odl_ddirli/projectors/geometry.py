@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +9,11 @@ import odl
 from numpy.typing import ArrayLike
 
 from odl_ddirli.core.aliases import Space
-from odl_ddirli.core.checks import non_negative, positive, whole_number
+from odl_ddirli.core.checks import as_scalar, non_negative, positive, whole_number
 from odl_ddirli.core.compat import host_array, tomo
 from odl_ddirli.core.layout import Layout, own_weight
 from odl_ddirli.core.partitions import are_square, is_even
+from odl_ddirli.core.running.progress import warn
 from odl_ddirli.projectors.astra_scan import AstraScan
 from odl_ddirli.projectors.backend import VolumeRayTransform, entry_weights
 from odl_ddirli.projectors.operators import AstraRayTransform
@@ -114,7 +114,7 @@ def ray_transform(
     radians = views.coord_vectors[0]
     # A helix may end after any number of turns.
     if looks_like_degrees(radians) and (not pitch or np.ptp(radians) > _HALF_TURN):
-        warnings.warn(
+        warn(
             f"`angles` run from {radians[0]:g} to {radians[-1]:g} and look like "
             "degrees, but they must be radians; convert them with `np.deg2rad`",
             RuntimeWarning,
@@ -186,7 +186,7 @@ def _check_space(space: Any) -> None:
 
 
 def _finite(value: Any, name: str) -> float:
-    if not isinstance(value, numbers.Real):
+    if not isinstance(value := as_scalar(value), numbers.Real):
         raise TypeError(f"`{name}` must be a real number, got {value!r}")
     if not math.isfinite(value):
         raise ValueError(f"`{name}` must be finite, got {value}")

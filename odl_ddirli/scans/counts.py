@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from odl_ddirli.core.aliases import Sliceable
 from odl_ddirli.core.compat import host_array
+from odl_ddirli.core.layout import is_element
 from odl_ddirli.core.running.progress import stage
 
 _CHUNK = 2**21  # Samples that are converted at a time.
@@ -75,7 +76,7 @@ def sinogram_from_counts(
     # Only what is on disk is left as it is.
     readings: Sliceable = (
         host_array(counts)
-        if isinstance(counts, list | tuple) or np.isscalar(counts)
+        if isinstance(counts, list | tuple) or np.isscalar(counts) or is_element(counts)
         else counts  # type: ignore[assignment]
     )
     shape = tuple(np.shape(readings))

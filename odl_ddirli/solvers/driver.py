@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from odl_ddirli.core.aliases import Element, ElementLike, Hook, PathLike
 from odl_ddirli.core.checks import optional_function, whole_number
 from odl_ddirli.core.layout import Layout
 from odl_ddirli.core.model import Model, model_of
-from odl_ddirli.core.running.progress import logger, showing, stage
+from odl_ddirli.core.running.progress import logger, showing, stage, warn
 from odl_ddirli.core.running.threads import serial_blas
 from odl_ddirli.solvers.arguments import (
     Options,
@@ -78,7 +77,7 @@ def solve(
         result = call.run(callback)
     logger.info("%r", result)
     if result.stop_reason in (StopReason.DIVERGED, StopReason.ZERO_DERIVATIVE):
-        warnings.warn(result.message, SolverWarning, stacklevel=3)
+        warn(result.message, SolverWarning, stacklevel=3)
     return result
 
 

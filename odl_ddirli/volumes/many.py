@@ -4,14 +4,13 @@ import contextlib
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 
 import odl
 
 from odl_ddirli.core.aliases import Bounds, ElementLike, PathLike, StackLike
 from odl_ddirli.core.layout import Layout
-from odl_ddirli.core.running.progress import Advance, showing, stage
+from odl_ddirli.core.running.progress import Advance, showing, stage, warn
 from odl_ddirli.reconstruction.fitting.problem import AnyPrior, Problem, Request
 from odl_ddirli.solvers.result import Result, SolverWarning
 from odl_ddirli.volumes.arrays import storage
@@ -104,7 +103,7 @@ def reconstruct_many(
             if journal is not None:
                 record = Journal(journal, problem, slices, output)
         if axis := on_the_axis(problem, slices):
-            warnings.warn(axis, SolverWarning, stacklevel=2)
+            warn(axis, SolverWarning, stacklevel=2)
 
         length = batch_length(problem, len(slices))
         job = Job(request, problem, math.ceil(len(slices) / length), length, not output)
@@ -119,7 +118,7 @@ def reconstruct_many(
                         ledger.finish(batch, solved)
     results = [ledger.results[index] for index in range(len(slices))]
     for message in on_the_slices(results, axis_is_told=bool(axis)):
-        warnings.warn(message, SolverWarning, stacklevel=2)
+        warn(message, SolverWarning, stacklevel=2)
     return results
 
 

@@ -63,7 +63,6 @@ class Slabs:
         shape, dtype = problem.rays.volume_shape, problem.domain.dtype
         if out is not None:
             check_out(out, shape, "as op.domain has", dtype, sources)
-            storage.flush(out)
             if journal is None and (location := storage.location(out)):
                 journal = location + ".journal"
         slabs_of(problem, range(shape[2]), self._slices, self._keeps_x)

@@ -5,6 +5,7 @@ import io
 import logging
 import sys
 import types
+import warnings
 
 import odl
 import pytest
@@ -79,3 +80,17 @@ def closed():
 def test_a_run_needs_no_proper_standard_error(stream, wanted):
     with contextlib.redirect_stderr(stream):
         assert solve(progress=wanted).iterations == 3
+
+
+def test_a_warning_to_a_closed_standard_error_does_not_cost_the_result(monkeypatch):
+    def show(message, *where):
+        shown.append(message)
+        sys.stderr.write(str(message))
+
+    shown = []
+    with warnings.catch_warnings(), contextlib.redirect_stderr(closed()):
+        warnings.simplefilter("always")
+        monkeypatch.setattr(warnings, "showwarning", show)
+        result = dd.landweber(OP, OP.domain.zero(), [8], 30, 9.0)
+        monkeypatch.undo()
+    assert result.stop_reason == "diverged" and len(shown) == 1

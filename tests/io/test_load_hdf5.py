@@ -92,3 +92,49 @@ def test_raw_bytes_of_another_file_are_not_read(tmp_path):
         file["flat"] = FRAMES[0]
     with pytest.raises(ValueError, match="several arrays"):
         load_images(tmp_path / "a.h5")
+
+
+@KINDS
+def test_a_folder_gives_each_frame_once(kind, tmp_path):
+    write_scan(tmp_path, kind)
+    if kind != "nested":
+        (tmp_path / "middle.h5").unlink()
+    assert_array_equal(load_images(tmp_path), FRAMES)
+
+
+def test_the_mask_is_not_taken_for_a_view_of_hidden_frames_or_a_dangling_link(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["raw"] = FRAMES
+        virtual(file, "data", ".", "raw")
+    for link in h5py.ExternalLink("a.h5", "data"), h5py.SoftLink("/gone"):
+        with h5py.File(tmp_path / "scan.nxs", "w") as file:
+            file["data"], file["mask"] = link, FRAMES[0]
+        with pytest.raises(ValueError, match="'data'.*'mask'"):
+            load_images(tmp_path / "scan.nxs")
+    with pytest.raises(ValueError, match="missing"):
+        load_images(tmp_path / "scan.nxs", key="data")
+
+
+@pytest.mark.parametrize("lengths", [(3, 3), (3, 2), (2, 3), (3, 1)])
+def test_growing_sources_that_take_turns_may_leave_no_hole(lengths, tmp_path):
+    layout = h5py.VirtualLayout((6, 4, 5), "u2", maxshape=(None, 4, 5))
+    for turn, length in enumerate(lengths):
+        with h5py.File(tmp_path / f"{turn}.h5", "w") as file:
+            data = file.create_dataset("d", data=FRAMES[:length], maxshape=(None, 4, 5))
+            source = h5py.VirtualSource(data)
+        layout[turn : h5py.h5s.UNLIMITED : 2] = source[: h5py.h5s.UNLIMITED]
+    with h5py.File(tmp_path / "scan.nxs", "w") as file:
+        file.create_virtual_dataset("data", layout)
+    if lengths in ((3, 3), (3, 2)):
+        expected = FRAMES.repeat(2, axis=0)[: sum(lengths)]
+        assert_array_equal(load_images(tmp_path / "scan.nxs"), expected)
+    else:
+        with pytest.raises(ValueError, match="incomplete"):
+            load_images(tmp_path / "scan.nxs")
+
+
+def test_more_sources_than_may_be_open_are_refused(tmp_path, monkeypatch):
+    resource, path = pytest.importorskip("resource"), write_scan(tmp_path, "nested")
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (4, 4))
+    with pytest.raises(ValueError, match="3 files.*ulimit -n"):
+        load_images(path)

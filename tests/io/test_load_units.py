@@ -5,6 +5,7 @@ import itertools
 import nibabel
 import numpy as np
 import odl
+import pydicom
 import pytest
 import SimpleITK as sitk
 import tifffile
@@ -39,6 +40,7 @@ def write_nrrd(path, fields, sizes="8 8 1", ending="\n"):
     [
         ("", FITTED),
         ("spacings: nan nan 3", FITTED),
+        ('axis mins: 0 2 nan\naxis maxs: 8 18 nan\nunits: "um" "um" ""', TRUE_SIZE),
         ("spacings: 0.001 0.002 nan", TRUE_SIZE),
         ('spacings: 1 2000 5\nunits: "µm" "nm" "s"', TRUE_SIZE),
         ('spacings: 1 2 1\nunits: "pixels" "pixels" ""', FITTED),
@@ -174,3 +176,38 @@ def test_slices_of_a_microscope_are_sorted_by_position(tmp_path):
         place, image = [0, 0, height * 1e-5], np.full((2, 2), height, "u2")
         write_dicom(tmp_path / f"{name}", image, ImagePositionPatient=place, **tags)
     assert load_images(tmp_path)[:, 0, 0].tolist() == [0, 1, 2]
+
+
+def test_each_frame_of_a_dicom_file_has_its_own_size_and_direction(tmp_path):
+    def item(**tags):
+        dataset = pydicom.Dataset()
+        dataset.update(tags)
+        return [dataset]
+
+    image, groups = np.random.default_rng(0).integers(0, 100, (8, 8), "i2"), []
+    for step, way in (2, 1), (4, -1):
+        plane = {"ImageOrientationPatient": [way, 0, 0, 0, 1, 0]}
+        measures = {"PixelSpacing": [step, step]}
+        write_dicom(tmp_path / f"single{step}", image, **plane, **measures)
+        groups += item(
+            PlaneOrientationSequence=item(**plane),
+            PixelMeasuresSequence=item(**measures),
+        )
+    both = np.array([image, image])
+    write_dicom(tmp_path / "both", both, PerFrameFunctionalGroupsSequence=groups)
+    expected = load_images(tmp_path / "single*", space=SPACE)
+    assert_allclose(load_images(tmp_path / "both", space=SPACE), expected)
+
+
+@pytest.mark.parametrize("name", ["a.mha", "a.mhd", "a.nrrd", "packed.nrrd", "a.nii"])
+def test_a_header_with_too_short_a_side_gives_no_sheared_images(name, tmp_path):
+    path, volume = tmp_path / name, sitk.GetImageFromArray(np.ones((3, 7, 9), "u1"))
+    sitk.WriteImage(volume, path, useCompression="packed" in name)
+    whole = path.read_bytes()
+    sizes = b"\x09\0\x07\0\x03" if name == "a.nii" else b"9 7 3"
+    path.write_bytes(whole.replace(sizes, bytes([sizes[0] - 1]) + sizes[1:]))
+    with pytest.raises(ValueError, match="side of 8, but its data are those for 9"):
+        load_images(path)
+    # Such a header only leaves the last slice out.
+    path.write_bytes(whole.replace(sizes, sizes[:-1] + bytes([sizes[-1] - 1])))
+    assert load_images(path).shape == (2, 7, 9)

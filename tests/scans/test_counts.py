@@ -1,6 +1,7 @@
 """`sinogram_from_counts`, against simulated detectors."""
 
 import numpy as np
+import odl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -105,3 +106,13 @@ def test_masks_hold_in_any_container(name, kind):
     found = dd.sinogram_from_counts(**given | {name: masked})
     np.testing.assert_array_equal(found, expected)
     assert np.isinf(found[1][:, 0, 2]).all()
+
+
+def test_nested_lists_keep_their_type_and_elements_are_taken():
+    counts = np.ma.array(np.full((4, 6), 500, "u2"))
+    counts[1, 2], counts[2, 3] = 65535, np.ma.masked
+    noise_std = dd.sinogram_from_counts([list(row) for row in counts], 1000)[1]
+    assert np.argwhere(np.isinf(noise_std)).tolist() == [[1, 2], [2, 3]]
+    element = 500 * odl.rn((4, 6)).one()
+    rhs = dd.sinogram_from_counts(element, [1000 * odl.rn(6).one()])[0]
+    np.testing.assert_allclose(rhs, np.log(2), atol=0.01)

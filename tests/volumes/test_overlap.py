@@ -87,3 +87,13 @@ def test_an_array_behind_dask(kind, store):
     for stack in whole, -np.log(whole[::-1]), list(whole), delayed:
         assert_is_refused(stack, out, other)
     assert not overlap(out, whole.persist(scheduler="synchronous"))
+
+
+@pytest.mark.parametrize("kind", ["zarr", "memmap"])
+def test_a_task_that_reads_by_a_path_or_a_global_name(kind, store, tmp_path):
+    dask, lazy = pytest.importorskip("dask"), pytest.importorskip("dask.array")
+    out, other = store(kind, VALUES), store(kind, VALUES)
+    load = np.load if kind == "memmap" else pytest.importorskip("zarr").load
+    by_name = eval("lambda: scan[:]", {"scan": out})
+    for task in dask.delayed(load)(tmp_path / "array0"), dask.delayed(by_name)():
+        assert_is_refused(lazy.from_delayed(task, out.shape, float), out, other)

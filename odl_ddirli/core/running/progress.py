@@ -5,6 +5,7 @@ import logging
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -29,6 +30,22 @@ class _Call(threading.local):
 
 
 _call = _Call()
+
+
+def warn(message: str, category: type[Warning], stacklevel: int) -> None:
+    """Like `warnings.warn`, but a closed standard error does not cost the result."""
+    with _unless_closed():
+        warnings.warn(message, category, stacklevel=stacklevel + 1)
+
+
+def log_warning(message: str) -> None:
+    with _unless_closed():
+        logger.warning("%s", message)
+
+
+def _unless_closed() -> contextlib.AbstractContextManager:
+    is_closed = getattr(sys.stderr, "closed", False)
+    return contextlib.suppress(ValueError) if is_closed else contextlib.nullcontext()
 
 
 def _has_bar(wanted: bool | None) -> bool:

@@ -71,7 +71,7 @@ class Conversion:
         if self.mu_water is None and self.space is None:
             yield images
             return
-        for image in images:
+        for frame, image in enumerate(images):
             image = image.astype(np.promote_types(image.dtype, float))
             if self.mu_water is not None:
                 if np.iscomplexobj(image):
@@ -80,7 +80,7 @@ class Conversion:
                 image = self.mu_water * np.maximum(1 + image / 1000, 0)
             if self.space is not None:
                 has_air = self.mu_water is not None or np.iscomplexobj(image)
-                steps = self._steps(stored, self.space)
+                steps = self._steps(stored, self.space, frame)
                 image = _resample(
                     image, steps, self.space, 0 if has_air else image.min()
                 )
@@ -93,10 +93,10 @@ class Conversion:
                 "value is negative; leave it out, and scale the images yourself"
             )
 
-    def _steps(self, stored: Stored, space: Space) -> np.ndarray:
+    def _steps(self, stored: Stored, space: Space, frame: int = 0) -> np.ndarray:
         """Return a pixel's signed width and height in the unit of the space."""
         assert stored.axes is not None
-        x, y = stored.axes[:0:-1]
+        y, x = stored.axes_by_frame[frame] if stored.axes_by_frame else stored.axes[1:]
         is_known = (
             x.has_step and y.has_step and bool(self.unit or not stored.needs_unit)
         )

@@ -6,7 +6,15 @@ import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from odl_ddirli.io.images import arrays, dicom, matlab, pictures, tiff, volumes
+from odl_ddirli.io.images.readers import (
+    arrays,
+    dicom,
+    hdf5,
+    matlab,
+    pictures,
+    tiff,
+    volumes,
+)
 from odl_ddirli.io.images.stored import Stored, listing
 
 PICTURES = {"dicom", "Png", "Jpeg", "Bmp", "tiff"}
@@ -81,7 +89,7 @@ def scan(
         "npz": arrays.scan_npz,
         "idx": arrays.scan_idx,
         "zarr": arrays.scan_zarr,
-        "hdf5": lambda path: arrays.scan_hdf5(path, key),
+        "hdf5": lambda path: hdf5.scan_hdf5(path, key),
         "mat5": lambda path: matlab.scan_mat5(path, key, max_bytes),
         "mat73": lambda path: matlab.scan_mat73(path, max_bytes),
         "nifti": volumes.scan_nifti,

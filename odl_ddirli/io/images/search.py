@@ -8,7 +8,7 @@ from pathlib import Path
 
 from odl_ddirli.core.running.progress import stage
 from odl_ddirli.io.images import formats
-from odl_ddirli.io.images.dicom import Slices
+from odl_ddirli.io.images.readers.dicom import Slices
 from odl_ddirli.io.images.series import arrange
 from odl_ddirli.io.images.stored import Files, Stored, listing, naming
 
@@ -66,9 +66,19 @@ def find(paths: list[Path], title: str, key: str | None, max_bytes: float) -> Fi
                     f"cannot load {path}: it holds no {formats.NAMES} image"
                     + " for `key` to choose" * (key is not None)
                 )
-            files += dict(found).items()  # ** matches a folder and also what it holds.
+            # ** matches a folder and also what it holds.
+            files += _without_sources([*dict(found).items()])
     with naming(title):
         return _in_series(files, key)
+
+
+def _without_sources(files: Files) -> Files:
+    """Leave out the HDF5 files whose frames another one shows."""
+    shown: set[Path] = set()
+    for path, one in files:
+        if one.places:
+            shown |= {place.file for place in one.places} - {path.resolve()}
+    return [(p, one) for p, one in files if not (shown and p.resolve() in shown)]
 
 
 def _in_series(files: Files, key: str | None) -> Files:

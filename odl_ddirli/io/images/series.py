@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from odl_ddirli.io.images.dicom import Slices
+from odl_ddirli.io.images.readers.dicom import Slices
 from odl_ddirli.io.images.stored import listing
 
 _Files = list[tuple[Path, Slices]]

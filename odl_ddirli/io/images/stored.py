@@ -11,6 +11,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from odl_ddirli.core.files.hdf5 import Place
 from odl_ddirli.io.images.spacing import Axis
 
 NOT_NUMERIC = np.dtype(object)
@@ -31,6 +32,9 @@ class Stored:
     is_column_first: bool = False
     has_channels: bool = False  # Then ``read`` gives one more axis, the last.
     needs_unit: bool = False  # Whether its steps count only if the space has a `unit`.
+    # For frames that differ in them, each one's rows and columns.
+    axes_by_frame: tuple[tuple[Axis, Axis], ...] = ()
+    places: tuple[Place, ...] = ()  # Of an HDF5 dataset, and then of its sources.
     absence: str = ""  # Why the values, which lie in another file, cannot be read.
 
     @property
@@ -72,6 +76,21 @@ def check_size(nbytes: int, max_bytes: float) -> None:
             f"it claims {nbytes:,} bytes, more than max_bytes={max_bytes:,.0f}; "
             "raise `max_bytes` if that size is right"
         )
+
+
+def check_length(shape: Sequence[int], nbytes: int, found: int) -> None:
+    """Refuse data that are exactly those of wider or taller images than ``shape`` says.
+
+    Its fastest axis comes first. More slices, or other bytes at the end, do no harm.
+    """
+    *sides, slices = [n for n in shape if n > 1] or [1]
+    if found > nbytes and found * slices % nbytes:
+        for side in sides:
+            if found * side % nbytes == 0:
+                raise ValueError(
+                    f"it is damaged: its header gives a side of {side}, but its data "
+                    f"are those for {found * side // nbytes}"
+                )
 
 
 def check_alike(what: str, named: Sequence[tuple[str, str]], cure: str) -> None:

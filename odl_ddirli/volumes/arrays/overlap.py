@@ -1,17 +1,19 @@
 """Whether two arrays are one store of values, however each was reached."""
 
 import contextlib
+import dis
 import functools
 import gc
 import os
 import types
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from odl_ddirli.core.compat import host_array, to_numpy
-from odl_ddirli.core.files.hdf5 import sources_of
+from odl_ddirli.core.files.hdf5 import Place, sources_of
 from odl_ddirli.core.layout import is_element
 from odl_ddirli.volumes.arrays.storage import (
     first_byte,
@@ -27,27 +29,27 @@ _WRAPPING = "dask", "h5py", "xarray"
 
 def overlap(out: Any, source: Any) -> bool:
     """Whether writing to ``out`` would change what is read from ``source``."""
-    with contextlib.ExitStack() as cleanup:
-        written, read = (list(_stores(value, cleanup)) for value in (out, source))
-        return out is source or any(_is_shared(a, b) for a in written for b in read)
+    written, read = (list(_stores(value)) for value in (out, source))
+    return out is source or any(_is_shared(a, b) for a in written for b in read)
 
 
-def _stores(value: Any, cleanup: contextlib.ExitStack) -> Iterator[Any]:
-    """Yield the NumPy, HDF5 and Zarr arrays behind a value, without reading them."""
+def _stores(value: Any) -> Iterator[Any]:
+    """Yield the arrays and the paths behind a value, without reading them."""
     values, seen = [value], {id(value)}
     for value in values:
         parts: Any = ()
-        if isinstance(value, np.ndarray) or is_instance(value, "zarr", "Array"):
+        if isinstance(value, np.ndarray | str | Path) or is_instance(
+            value, "zarr", "Array"
+        ):
             yield value
         elif is_instance(value, "h5py", "Dataset"):
-            yield value
-            yield from filter(None, cleanup.enter_context(sources_of(value)))
+            yield from (Place.of(value), *filter(None, sources_of(value)))
         elif is_instance(value, "torch", "Tensor"):
             parts = [host_array(value)] if value.is_cpu else ()
         elif is_element(value):
             parts = getattr(value, "parts", None) or [to_numpy(value)]
         elif isinstance(value, types.FunctionType):
-            parts = value.__closure__, value.__defaults__
+            parts = value.__closure__, value.__defaults__, *_globals_read_by(value)
         elif isinstance(value, types.MethodType):
             parts = [value.__self__]
         elif isinstance(value, _CONTAINERS) or _is_wrapping(value):
@@ -58,13 +60,26 @@ def _stores(value: Any, cleanup: contextlib.ExitStack) -> Iterator[Any]:
                 values.append(part)
 
 
+def _globals_read_by(function: types.FunctionType) -> list[Any]:
+    steps = dis.get_instructions(function)
+    names = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+    values = map(function.__globals__.get, names)
+    return [value for value in values if hasattr(type(value), "shape")]
+
+
 def _is_wrapping(value: Any) -> bool:
     return str(type(value).__module__).split(".")[0] in _WRAPPING
 
 
 def _is_shared(first: Any, second: Any) -> bool:
-    if all(is_instance(array, "h5py", "Dataset") for array in (first, second)):
-        return first == second  # HDF5 knows a dataset under any name and handle.
+    if isinstance(first, Place):
+        return isinstance(second, Place) and first == second
+    if isinstance(second, str | Path):  # As a task is told which file to read.
+        own = _own_path(first)
+        is_named_alike = own and Path(own).name == os.path.basename(
+            os.path.normpath(second)
+        )
+        return bool(is_named_alike and Path(own).resolve() == Path(second).resolve())
     if all(is_instance(array, "zarr", "Array") for array in (first, second)):
         return _zarr_address(first) == _zarr_address(second)
     if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
@@ -80,6 +95,13 @@ def _is_shared(first: Any, second: Any) -> bool:
                     for a in (first, second)
                 )
     return np.shares_memory(first, second)
+
+
+def _own_path(array: Any) -> str:
+    """Return the file or folder that holds just this array, if there is one."""
+    if is_instance(array, "zarr", "Array") and (folder := zarr_folder(array.store)):
+        return os.path.join(folder, array.path)
+    return str(array.filename or "") if isinstance(array, np.memmap) else ""
 
 
 def _zarr_address(array: Any) -> object:

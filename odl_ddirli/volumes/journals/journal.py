@@ -9,7 +9,7 @@ import numpy as np
 from odl_ddirli.core.aliases import PathLike
 from odl_ddirli.core.files.archive import Arrays, read_archive, write_archive
 from odl_ddirli.core.files.fingerprint import digest, same_sketch
-from odl_ddirli.core.running.progress import logger
+from odl_ddirli.core.running.progress import log_warning
 from odl_ddirli.io.files import decode_result, encode_result
 from odl_ddirli.reconstruction.fitting.problem import Problem
 from odl_ddirli.solvers.result import Result
@@ -77,7 +77,7 @@ class Journal:
         try:
             arrays: Arrays = {"sketch": self._sketch(images)}
         except Exception as error:  # A user's code may refuse the probe.
-            logger.warning("The journal cannot record %s: %r", batch.indices, error)
+            log_warning(f"The journal cannot record {batch.indices}: {error!r}")
             return
         header = {
             "kind": "journal",

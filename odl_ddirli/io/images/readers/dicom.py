@@ -86,8 +86,13 @@ def scan_dicom(path: Path, max_bytes: float) -> list[Stored]:
             _fill_padding(frame, stored, dataset)
         return values[order]
 
-    pixel = _per_frame(header, "PixelMeasures", "PixelSpacing", unknown * 2)[0]
-    across, down = signs(axes[0].reshape(2, 3))
+    steps = abs(_per_frame(header, "PixelMeasures", "PixelSpacing", unknown * 2))
+    steps, ways = np.broadcast_arrays(steps, signs(axes.reshape(-1, 3)).reshape(-1, 2))
+    planes = [
+        (Axis(height, sign=down), Axis(width, sign=across))
+        for (height, width), (across, down) in zip(steps, ways, strict=True)
+    ]
+    by_frame = np.arange(len(planes))[order] if len(planes) == shape[0] else ()
     return [
         Slices(
             path.name,
@@ -96,7 +101,8 @@ def scan_dicom(path: Path, max_bytes: float) -> list[Stored]:
             read,
             math.prod(shape) * header.SamplesPerPixel * bits // 8,
             f"{bits}-bit",
-            (Axis(), Axis(abs(pixel[0]), sign=down), Axis(abs(pixel[1]), sign=across)),
+            (Axis(), *planes[0]),
+            axes_by_frame=tuple(planes[frame] for frame in by_frame),
             has_channels=True,
             study=str(header.get("StudyInstanceUID") or ""),
             series=str(header.get("SeriesInstanceUID") or ""),

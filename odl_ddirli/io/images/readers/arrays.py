@@ -1,4 +1,4 @@
-"""Files of plain arrays: NumPy, IDX, HDF5 and Zarr."""
+"""Files of plain arrays: NumPy, IDX and Zarr."""
 
 import contextlib
 import gzip
@@ -14,10 +14,8 @@ import numpy as np
 
 from odl_ddirli.core.extras import import_extra
 from odl_ddirli.core.files.archive import read_npy_header
-from odl_ddirli.core.files.hdf5 import datasets, sources_of
-from odl_ddirli.io.images.stored import NOT_NUMERIC, Stored
+from odl_ddirli.io.images.stored import Stored
 
-_LOST = "which are missing or incomplete; copy them along with this one"
 _IDX_DTYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
 
@@ -82,45 +80,6 @@ def scan_idx(path: Path) -> list[Stored]:
         return np.frombuffer(data, dtype).reshape(shape)
 
     return [Stored(path.stem, shape, dtype, read)]
-
-
-def scan_hdf5(path: Path, key: str | None) -> list[Stored]:
-    h5py = import_extra("h5py", "io", "Reading HDF5 files")
-    with h5py.File(path, "r") as file:
-        # The search gives each dataset only one of its names.
-        if key and isinstance(file.get(key), h5py.Dataset):
-            return [describe_dataset(path, file[key], key, key)]
-        return [
-            describe_dataset(path, node, name, name)
-            if node is not None
-            else Stored(name, (), NOT_NUMERIC, partial(np.empty, 0), absence=_LOST)
-            for name, node in datasets(file).items()
-            if node is None or not _is_view(node)
-        ]
-
-
-def _is_view(node: Any) -> bool:
-    """Whether a dataset only shows others of its own file, which can be chosen."""
-    with sources_of(node) as sources:
-        return bool(sources) and all(s and s.file == node.file for s in sources)
-
-
-def describe_dataset(path: Path, node: Any, address: Any, name: str) -> Stored:
-    """Describe the open HDF5 dataset ``node``, which is ``file[address]``."""
-    is_complex = node.dtype.names == ("real", "imag")
-
-    def read() -> np.ndarray:
-        with import_extra("h5py", "io", "Reading HDF5 files").File(path, "r") as file:
-            values = file[address][()]
-        return values["real"] + 1j * values["imag"] if is_complex else values
-
-    dtype = np.promote_types(node.dtype["real"], "c8") if is_complex else node.dtype
-    with sources_of(node) as sources:
-        absence = _LOST if None in sources else ""
-        if any(one and one.external for one in (node, *sources)):
-            absence = "as raw bytes, which are not read; copy it into the HDF5 file"
-    chunk_bytes = math.prod(node.chunks or ()) * node.dtype.itemsize
-    return Stored(name, node.shape or (), dtype, read, chunk_bytes, absence=absence)
 
 
 def scan_zarr(path: Path) -> Iterator[Stored]:

@@ -8,10 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from odl_ddirli.core.extras import import_extra
-from odl_ddirli.io.images.arrays import open_unzipped
-from odl_ddirli.io.images.headers import head_of, metaimage_axes, nrrd_axes
+from odl_ddirli.io.images.readers.arrays import open_unzipped
+from odl_ddirli.io.images.readers.headers import (
+    Payload,
+    metaimage_axes,
+    metaimage_payload,
+    nrrd_axes,
+    nrrd_payload,
+)
 from odl_ddirli.io.images.spacing import Axis, signs
-from odl_ddirli.io.images.stored import Stored, inflate, rescaled_dtype
+from odl_ddirli.io.images.stored import Stored, check_length, inflate, rescaled_dtype
 
 
 def scan_nifti(path: Path) -> list[Stored]:
@@ -31,6 +37,7 @@ def scan_nifti(path: Path) -> list[Stored]:
             values = header.raw_data_from_fileobj(file)
             while file.read(1 << 20):  # Reaching the end makes gzip check its CRC.
                 pass
+            check_length(shape, values.nbytes, file.tell() - header.get_data_offset())
         return values.reshape(shape).astype(dtype) * slope + shift
 
     header.set_data_offset(image.dataobj.offset)
@@ -74,8 +81,12 @@ def scan_itk(path: Path, kind: str) -> list[Stored]:
     axes = [a._replace(sign=s) for a, s in zip(given, signs(directions), strict=True)]
 
     def read() -> np.ndarray:
-        if kind == "Meta":
-            _check_compressed(path, nbytes)
+        if payload := (metaimage_payload if kind == "Meta" else nrrd_payload)(path):
+            found = _length(payload)
+            # Of this, ITK only prints a note.
+            if kind == "Meta" and payload.is_deflated and found != nbytes:
+                raise ValueError("its compressed data is truncated or damaged")
+            check_length(shape[::-1], nbytes, found)
         return itk.GetArrayFromImage(reader.Execute()).reshape(*shape, -1)
 
     nbytes = math.prod(shape) * channels * dtype.itemsize
@@ -92,16 +103,9 @@ def scan_itk(path: Path, kind: str) -> list[Stored]:
     ]
 
 
-def _check_compressed(path: Path, nbytes: int) -> None:
-    """Refuse damaged compressed MetaImage data, of which ITK only prints a note."""
-    head = head_of(path)
-    last_line = re.search(rb"ElementDataFile\s*=\s*(.*)\n?", head)
-    if last_line and re.search(rb"CompressedData\s*=\s*[Tt1]", head[: last_line.end()]):
-        name = last_line[1].strip().decode()
-        is_local = name.upper() == "LOCAL"
-        source = path if is_local else path.parent / name
-        if source.is_file():  # Else the name stands for a list of files.
-            with source.open("rb") as file:
-                file.seek(last_line.end() if is_local else 0)
-                if sum(map(len, inflate(file, zlib.MAX_WBITS | 32))) != nbytes:
-                    raise ValueError("its compressed data is truncated or damaged")
+def _length(payload: Payload) -> int:
+    if not payload.is_deflated:
+        return payload.path.stat().st_size - payload.offset
+    with payload.path.open("rb") as file:
+        file.seek(payload.offset)
+        return sum(map(len, inflate(file, zlib.MAX_WBITS | 32)))

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 
 from odl_ddirli.core.extras import import_extra
-from odl_ddirli.io.images.arrays import describe_dataset
+from odl_ddirli.io.images.readers.hdf5 import describe_dataset
 from odl_ddirli.io.images.stored import NOT_NUMERIC, Stored, check_size, inflate
 
 # In the order of their class codes in version 5, which start at 6.
