@@ -35,7 +35,7 @@ def host_array(values: Any) -> np.ndarray:
     if torch is not None and isinstance(values, torch.Tensor):
         is_foreign = values.dtype == torch.bfloat16  # NumPy has no such type.
         return (values.float() if is_foreign else values).numpy(force=True)
-    if isinstance(getattr(values, "space", None), TensorSpace):
+    if isinstance(values, LinearSpaceElement) and isinstance(values.space, TensorSpace):
         return to_numpy(values)
     if values is np.ma.masked:  # Its own type, float64, would widen the others.
         return np.ma.array(False, mask=True)

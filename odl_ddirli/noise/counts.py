@@ -98,7 +98,7 @@ def find_counts(means: np.ndarray, data: np.ndarray, contrast: float) -> Counts 
     law, usual = Counts(0, squares.mean(), 0), np.ones(len(means), bool)
     for _ in range(_ROUNDS):
         weighed = design * usual * (squares.mean() / law.variances(means)) ** 2
-        rise, least = np.linalg.lstsq(weighed @ design.T, weighed @ squares)[0]
+        rise, least = np.linalg.lstsq(weighed @ design.T, weighed @ squares, None)[0]
         if not rise > 0:
             return None
         gain, least = rise / np.ptp(means), max(least, 0)

@@ -1,7 +1,6 @@
 """Held-out data judge priors and operators, and the run can be followed."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import odl
@@ -129,7 +128,6 @@ def test_a_cause_is_named_before_the_work_and_only_once():
     op, data = scanner(space=square(n=24)), shadows(scanner(offset=3))
     steps = []
     with pytest.warns(dd.SolverWarning, match="rotation axis") as caught:
-        warnings.simplefilter("ignore", DeprecationWarning)  # Of ODL 0.8 on NumPy.
         dd.reconstruct(op, data, callback=lambda x: steps.append(len(caught)))
     assert set(steps) == {1} and len(caught) == 1
 

@@ -75,11 +75,8 @@ def _is_shared(first: Any, second: Any) -> bool:
     if isinstance(first, Place):
         return isinstance(second, Place) and first == second
     if isinstance(second, str | Path):  # As a task is told which file to read.
-        own = _own_path(first)
-        is_named_alike = own and Path(own).name == os.path.basename(
-            os.path.normpath(second)
-        )
-        return bool(is_named_alike and Path(own).resolve() == Path(second).resolve())
+        own, other = Path(_own_path(first)), Path(second)
+        return own.name == other.name != "" and own.resolve() == other.resolve()
     if all(is_instance(array, "zarr", "Array") for array in (first, second)):
         return _zarr_address(first) == _zarr_address(second)
     if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
