@@ -168,7 +168,7 @@ class Layout:
                 f"`{name}` must be an ODL space of real or complex floating-point "
                 f"arrays, such as odl.rn or odl.uniform_discr, got {space!r}"
             )
-        self.entry_dtype = np.result_type(*map(numpy_dtype, self.parts))
+        self.entry_dtype = np.result_type(*[numpy_dtype(part) for part in self.parts])
         self.is_complex = self.entry_dtype.kind == "c"
         self.dtype = np.finfo(self.entry_dtype).dtype
         self._shapes = [(*map(int, part.shape),) for part in self.parts]
