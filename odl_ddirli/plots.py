@@ -301,7 +301,7 @@ class _Panel:
         space = image.space if isinstance(image, LinearSpaceElement) else None
         if isinstance(space, odl.ProductSpace):
             raise TypeError(f"{argument} has several parts; give each its own label")
-        values = np.asarray(host_array(image) if space is None else to_numpy(image))
+        values = np.asarray(host_array(image))
         if values.dtype.kind not in "biufc":
             raise TypeError(f"{argument} must be an ODL element, a result or an array")
         if not 1 <= values.ndim <= 3 or values.size == 0:

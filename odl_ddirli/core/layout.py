@@ -61,8 +61,7 @@ def own_weight(space: Any) -> Any:
     if isinstance(space.weighting, weightings.ConstWeighting):
         return space.weighting.const
     if isinstance(space.weighting, weightings.ArrayWeighting):
-        array = space.weighting.array
-        return to_numpy(array) if is_element(array) else host_array(array)
+        return host_array(space.weighting.array)
     return None
 
 
@@ -430,7 +429,7 @@ def _checked_arrays(space: Any, value: Any, name: str) -> Iterator[np.ndarray]:
         return
     tensor = is_element(value) and not isinstance(value.space, odl.ProductSpace)
     try:
-        array = to_numpy(value) if tensor else host_array(value)
+        array = host_array(value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise TypeError(
             f"`{name}` must be an ODL element or an array of shape {space.shape}"

@@ -22,6 +22,7 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 from odl_ddirli.core.files.atomic import atomic_path
+from odl_ddirli.core.files.fingerprint import digest
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 # Parts of the names of Numba's settings that have no bearing on a kernel's code.
@@ -37,7 +38,7 @@ def kernel(function: Callable) -> Callable:
 
 
 def _hash(*facts: object) -> str:
-    return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
+    return digest(*facts)[:24]
 
 
 @functools.cache

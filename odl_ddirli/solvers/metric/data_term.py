@@ -104,5 +104,8 @@ class DataTerm:
         return max(self.memory.get("reached", self._data.size), 1)
 
     def free(self, response: np.ndarray, latent: np.ndarray) -> np.ndarray:
-        """Return the part of a gradient or a probe that the constraint lets through."""
-        return self._constraint.derivative(latent, response.copy())
+        """Return the part of a gradient or a probe that the constraint lets through.
+
+        ``response`` may be overwritten.
+        """
+        return self._constraint.derivative(latent, response)

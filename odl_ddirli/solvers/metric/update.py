@@ -160,7 +160,9 @@ class MetricUpdate:
         self._begin_round(state, noise.variance(term, residual, freedom=0))
 
     def _sense(self, state: State) -> None:
-        response = self._term.free(self._memory["response"], self._descent.latent)
+        response = self._term.free(
+            self._memory["response"].copy(), self._descent.latent
+        )
         response *= self._descent.gain
         found = Sensitivity.of(response, self._covariance.textures, state.domain.grids)
         self._memory.update(zip(_SENSITIVITY, found, strict=True))

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from odl_ddirli.core.compat import host_array, to_numpy
+from odl_ddirli.core.compat import host_array
 from odl_ddirli.core.files.hdf5 import Place, sources_of
-from odl_ddirli.core.layout import is_element
+from odl_ddirli.core.layout import is_element, leaves
 from odl_ddirli.volumes.arrays.storage import (
     first_byte,
     is_instance,
@@ -30,7 +30,12 @@ _WRAPPING = "dask", "h5py", "xarray"
 def overlap(out: Any, source: Any) -> bool:
     """Whether writing to ``out`` would change what is read from ``source``."""
     written, read = (list(_stores(value)) for value in (out, source))
-    return out is source or any(_is_shared(a, b) for a in written for b in read)
+    paths = [Path(one) for one in read if isinstance(one, str | Path)]
+    arrays = [one for one in read if not isinstance(one, str | Path)]
+    return out is source or any(
+        _is_named(own, paths) or any(_is_shared(own, other) for other in arrays)
+        for own in written
+    )
 
 
 def _stores(value: Any) -> Iterator[Any]:
@@ -47,7 +52,7 @@ def _stores(value: Any) -> Iterator[Any]:
         elif is_instance(value, "torch", "Tensor"):
             parts = [host_array(value)] if value.is_cpu else ()
         elif is_element(value):
-            parts = getattr(value, "parts", None) or [to_numpy(value)]
+            parts = map(host_array, leaves(value))
         elif isinstance(value, types.FunctionType):
             parts = value.__closure__, value.__defaults__, *_globals_read_by(value)
         elif isinstance(value, types.MethodType):
@@ -74,9 +79,6 @@ def _is_wrapping(value: Any) -> bool:
 def _is_shared(first: Any, second: Any) -> bool:
     if isinstance(first, Place):
         return isinstance(second, Place) and first == second
-    if isinstance(second, str | Path):  # As a task is told which file to read.
-        own, other = Path(_own_path(first)), Path(second)
-        return own.name == other.name != "" and own.resolve() == other.resolve()
     if all(is_instance(array, "zarr", "Array") for array in (first, second)):
         return _zarr_address(first) == _zarr_address(second)
     if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
@@ -92,6 +94,12 @@ def _is_shared(first: Any, second: Any) -> bool:
                     for a in (first, second)
                 )
     return np.shares_memory(first, second)
+
+
+def _is_named(array: Any, paths: list[Path]) -> bool:
+    """Whether one of the paths, which tasks are told to read, is the array's own."""
+    own = Path(_own_path(array))
+    return any(own.name == p.name != "" and own.resolve() == p.resolve() for p in paths)
 
 
 def _own_path(array: Any) -> str:
